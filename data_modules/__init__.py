@@ -1,0 +1,1 @@
+"""Lightning data modules: where the recordings of a run come from."""

@@ -1,0 +1,8 @@
+"""Extract the fetal heart signal and rate from abdominal recordings. Not a medical device."""
+
+import os
+
+__version__ = "0.1.0"
+
+# MLflow reads this when it is imported, and these are medical data.
+os.environ.setdefault("MLFLOW_DISABLE_TELEMETRY", "true")

@@ -1,0 +1,1 @@
+"""Classical extractors to compare against."""

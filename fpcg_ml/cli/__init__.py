@@ -1,0 +1,1 @@
+"""The fpcg command, one subcommand a module."""

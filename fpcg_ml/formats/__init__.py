@@ -1,0 +1,1 @@
+"""File readers, one format a module."""

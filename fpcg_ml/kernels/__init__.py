@@ -1,0 +1,1 @@
+"""Numba recursions and their adjoints."""

@@ -1,0 +1,42 @@
+"""How close an extracted waveform is to the clean one."""
+
+import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
+from scipy.signal import butter, sosfiltfilt
+
+_TINY = 1e-300
+
+
+def _ratio_db(wanted: np.ndarray, unwanted: np.ndarray) -> float:
+    return float(10 * (np.log10(wanted @ wanted + _TINY) - np.log10(unwanted @ unwanted + _TINY)))
+
+
+def snr_db(truth: np.ndarray, estimate: np.ndarray) -> float:
+    """10 log10(sum(truth^2) / sum((estimate - truth)^2)), Eq. 9-10 of Martinek et al. 2017. Shapes (time,)."""
+    truth = np.asarray(truth, dtype=np.float64)
+    return _ratio_db(truth, estimate - truth)
+
+
+def rmse(truth: np.ndarray, estimate: np.ndarray) -> float:
+    return float(np.sqrt(np.mean(np.square(estimate - truth))))
+
+
+def sdr_db(
+    truth: np.ndarray,
+    estimate: np.ndarray,
+    fs: float = 1000.0,
+    band_hz: tuple[float, float] = (15.0, 200.0),
+    skip_s: float = 5.0,
+    taps: int = 21,
+) -> float:
+    """Signal to distortion ratio, blind to gain, sign and slight filtering. Shapes (time,).
+
+    Both signals are band-passed and lose their first `skip_s`. The truth is fitted to the estimate with a
+    centred filter of `taps` weights; the result is the energy of the fit over that of the remainder.
+    """
+    sections = butter(4, band_hz, "bandpass", fs=fs, output="sos")
+    length = min(len(truth), len(estimate))
+    truth, estimate = (sosfiltfilt(sections, x[:length])[round(skip_s * fs) :] for x in (truth, estimate))
+    delayed = np.ascontiguousarray(sliding_window_view(np.pad(truth, taps // 2), taps))
+    fit = delayed @ np.linalg.lstsq(delayed.T @ delayed, delayed.T @ estimate, rcond=1e-14)[0]
+    return _ratio_db(fit, estimate - fit)

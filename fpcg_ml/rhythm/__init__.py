@@ -1,0 +1,1 @@
+"""Beats, rates, signal quality and what is read from them."""

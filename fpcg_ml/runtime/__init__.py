@@ -1,0 +1,1 @@
+"""The pipeline, its bundle and the daemon."""

@@ -1,0 +1,1 @@
+"""Front ends: raw channels to conditioned signals at 1 kHz."""

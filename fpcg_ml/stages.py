@@ -1,0 +1,166 @@
+"""The stage interface, and the chunks that pass between stages.
+
+A stage is a frozen dataclass of settings and weights, shared by any number of streams. All that changes
+lives in the state that `start` returns. Its fields are JSON values, arrays or ONNX bytes, which is what
+lets a bundle store any stage. Every stage keeps four rules:
+
+- Output sample k belongs to input time k. Look-ahead means answering later, never shifting.
+- The concatenated output is the same for any chunking, empty chunks included.
+- `final=True` marks the last chunk, and releases all that was held back.
+- The gain of a channel changes nothing but the gain of the output.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any, Self
+
+import numpy as np
+
+from fpcg_ml.recording import Layout
+
+RATE_HZ = 1000
+"""The sampling rate behind every front end."""
+TRACE_HZ = 4
+"""The sampling rate of a heart rate trace."""
+MAX_LOOKAHEAD_S = 3.0
+"""A beat is final at most this long after it happened."""
+
+
+@dataclass(frozen=True)
+class Notice:
+    """A warning about a stream; `code` is a stable name such as `clipping`."""
+
+    code: str
+    message: str
+    time_s: float
+
+
+@dataclass(frozen=True)
+class Signals:
+    """Conditioned float64 signals at `RATE_HZ`, each of shape (channels, time), always finite.
+
+    After the extractors, `abdominal[0]` is the fetal signal. `thoracic` (the mother's heart) and `breathing`
+    may have no rows. Where `valid` (time,) is false the samples are filler, and nothing may adapt to them.
+    """
+
+    abdominal: np.ndarray
+    thoracic: np.ndarray
+    breathing: np.ndarray
+    valid: np.ndarray
+    notices: tuple[Notice, ...] = ()
+
+    @classmethod
+    def of(cls, abdominal: np.ndarray, thoracic: np.ndarray | None = None) -> "Signals":
+        """Wrap gapless arrays of shape (time,) or (channels, time)."""
+        abdominal = np.atleast_2d(np.asarray(abdominal, dtype=np.float64))
+        absent = np.empty((0, abdominal.shape[1]))
+        thoracic = absent if thoracic is None else np.atleast_2d(np.asarray(thoracic, dtype=np.float64))
+        return cls(abdominal, thoracic, absent, np.ones(abdominal.shape[1], dtype=bool))
+
+    @classmethod
+    def join(cls, chunks: Sequence["Signals"]) -> "Signals":
+        """Concatenate in time."""
+        return cls(
+            np.concatenate([chunk.abdominal for chunk in chunks], axis=1),
+            np.concatenate([chunk.thoracic for chunk in chunks], axis=1),
+            np.concatenate([chunk.breathing for chunk in chunks], axis=1),
+            np.concatenate([chunk.valid for chunk in chunks]),
+            tuple(notice for chunk in chunks for notice in chunk.notices),
+        )
+
+    def __len__(self) -> int:
+        return len(self.valid)
+
+    def __getitem__(self, time: slice) -> "Signals":
+        """Slice in time. Notices stay behind."""
+        return Signals(
+            self.abdominal[:, time], self.thoracic[:, time], self.breathing[:, time], self.valid[time]
+        )
+
+    def with_abdominal(self, abdominal: np.ndarray) -> "Signals":
+        return replace(self, abdominal=abdominal)
+
+
+def _no_values() -> np.ndarray:
+    return np.empty(0)
+
+
+@dataclass(frozen=True)
+class Beats:
+    """Beats that became final, in order. No later chunk holds one before `until_s`.
+
+    `quality` is the chance, 0 to 1, that a beat is real. Signal loss is the absence of beats.
+    """
+
+    until_s: float
+    time_s: np.ndarray = field(default_factory=_no_values)
+    quality: np.ndarray = field(default_factory=_no_values)
+
+
+@dataclass(frozen=True)
+class Rates:
+    """Points of a trace at multiples of 1 / `TRACE_HZ` s. `bpm` is NaN where the signal is lost."""
+
+    time_s: np.ndarray = field(default_factory=_no_values)
+    bpm: np.ndarray = field(default_factory=_no_values)
+    quality: np.ndarray = field(default_factory=_no_values)
+
+
+@dataclass(frozen=True)
+class Stage:
+    """What all stages share."""
+
+    @property
+    def lookahead_s(self) -> float:
+        """The longest time between an input and the output that belongs to it."""
+        return 0.0
+
+
+class FrontEnd(Stage, ABC):
+    """Raw channels of one kind of sensor, at any rate, to `Signals`."""
+
+    @abstractmethod
+    def start(self, layout: Layout) -> Any:
+        """The state of a new stream. Raises FpcgError if the layout does not suit this sensor."""
+
+    @abstractmethod
+    def process(self, state: Any, raw: np.ndarray, final: bool = False) -> Signals:
+        """`raw` is float64 of shape (channels, time), not finite where samples are missing."""
+
+
+class Extractor(Stage, ABC):
+    """Replaces the abdominal channels with a better estimate of the fetal signal."""
+
+    @abstractmethod
+    def start(self, empty: Signals) -> Any:
+        """The state of a new stream with the channels of `empty`. Raises FpcgError if they do not suit."""
+
+    @abstractmethod
+    def process(self, state: Any, chunk: Signals, final: bool = False) -> Signals: ...
+
+
+class Detector(Stage, ABC):
+    """Finds beats in the abdominal channels."""
+
+    @abstractmethod
+    def start(self, empty: Signals) -> Any: ...
+
+    @abstractmethod
+    def process(self, state: Any, chunk: Signals, final: bool = False) -> Beats:
+        """With `final`, `until_s` is the length of the stream."""
+
+    def within(self, budget_s: float) -> Self:
+        """This detector with its look-ahead cut to `budget_s`, if it can trade accuracy for delay."""
+        return self
+
+
+class RateEstimator(Stage, ABC):
+    """Turns beats into a trace with no point left out. Its look-ahead does not delay the beats."""
+
+    @abstractmethod
+    def start(self) -> Any: ...
+
+    @abstractmethod
+    def process(self, state: Any, beats: Beats, final: bool = False) -> Rates:
+        """With `final`, the trace reaches up to, and not including, `beats.until_s`."""

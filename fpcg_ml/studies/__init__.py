@@ -1,0 +1,1 @@
+"""Experiments that are more than a list of methods on one data set."""

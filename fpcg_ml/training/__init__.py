@@ -1,0 +1,1 @@
+"""Fitting, evaluation, tracking and search."""
