@@ -1,0 +1,2 @@
+use: peaks
+min_distance_s: 0.45

@@ -1,0 +1,2 @@
+space:
+  model.gain: {low: -2.0, high: 2.0}
