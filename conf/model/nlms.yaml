@@ -1,0 +1,12 @@
+_target_: fpcg_ml.extractors.lms.NlmsCanceller
+layer: fpcg_ml.models.NLMS
+before: [scale_reference]
+taps: 61
+delay: 0
+mu: 0.1
+delta: 300.0
+leakage: 0.0
+about:
+  summary: Normalised LMS filter of the chest channel, subtracted from the abdomen.
+  citation: Martinek et al., Sensors 17, 890 (2017)
+  needs: thoracic

@@ -1,0 +1,148 @@
+"""Vectors of eight float64 values for Numba kernels.
+
+A recursion runs a loop of a few dozen taps once a sample. The auto-vectoriser spends longer on overlap
+checks and leftover taps there than on the sums, so the kernels spell their vectors out. LLVM maps them to
+whatever registers the machine has, and the order of every sum is fixed, which keeps chunking bit-exact.
+
+`load` and `store` take a C-contiguous array and a flat index, and check no bounds.
+"""
+
+import operator
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
+
+from fpcg_ml.kernels.jit import jit
+
+LANES = 8
+_DOUBLES = ir.VectorType(ir.DoubleType(), LANES)
+_INT32 = ir.IntType(32)
+
+
+class _VectorType(types.Type):
+    def __init__(self) -> None:
+        super().__init__(name="fpcg_vector")
+
+
+_VECTOR = _VectorType()
+
+
+@register_model(_VectorType)
+class _VectorModel(models.PrimitiveModel):
+    def __init__(self, manager: Any, vector_type: _VectorType) -> None:
+        super().__init__(manager, vector_type, _DOUBLES)
+
+
+def _is_doubles(array: Any) -> bool:
+    return isinstance(array, types.Array) and array.dtype == types.float64 and array.layout == "C"
+
+
+def _address(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+    data = context.make_array(signature.args[0])(context, builder, arguments[0]).data
+    return builder.bitcast(builder.gep(data, [arguments[1]]), _DOUBLES.as_pointer())
+
+
+def _shuffle(builder: Any, vector: Any, lanes: list[int]) -> Any:
+    return builder.shuffle_vector(vector, vector, ir.Constant(ir.VectorType(_INT32, len(lanes)), lanes))
+
+
+def _broadcast(builder: Any, scalar: Any) -> Any:
+    empty = ir.Constant(ir.VectorType(scalar.type, LANES), ir.Undefined)
+    return _shuffle(builder, builder.insert_element(empty, scalar, _INT32(0)), [0] * LANES)
+
+
+@intrinsic
+def load(_typing: Any, array: Any, index: Any) -> Any:
+    """The vector that starts at `index`."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return builder.load(_address(context, builder, signature, arguments), align=8, typ=_DOUBLES)
+
+    return (_VECTOR(array, types.intp), generate) if _is_doubles(array) else None
+
+
+@intrinsic
+def store(_typing: Any, array: Any, index: Any, vector: Any) -> Any:
+    """Write `vector` from `index` on."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+        builder.store(arguments[2], _address(context, builder, signature, arguments), align=8)
+
+    return (types.void(array, types.intp, _VECTOR), generate) if _is_doubles(array) else None
+
+
+@intrinsic
+def splat(_typing: Any, scalar: Any) -> Any:
+    """`scalar` in every lane."""
+    return _VECTOR(types.float64), lambda _context, builder, _, arguments: _broadcast(builder, arguments[0])
+
+
+@intrinsic
+def head(_typing: Any, vector: Any, count: Any) -> Any:
+    """`vector` with zeros after its first `count` lanes."""
+
+    def generate(_context: Any, builder: Any, _signature: Any, arguments: Any) -> Any:
+        lanes = ir.Constant(ir.VectorType(ir.IntType(64), LANES), list(range(LANES)))
+        kept = builder.icmp_signed("<", lanes, _broadcast(builder, arguments[1]))
+        return builder.select(kept, arguments[0], ir.Constant(_DOUBLES, [0.0] * LANES))
+
+    return _VECTOR(_VECTOR, types.int64), generate
+
+
+@intrinsic
+def fma(_typing: Any, factor: Any, other: Any, addend: Any) -> Any:
+    """factor * other + addend, in one instruction where the machine has it."""
+
+    def generate(_context: Any, builder: Any, _signature: Any, arguments: Any) -> Any:
+        kind = ir.FunctionType(_DOUBLES, [_DOUBLES] * 3)
+        function = cgutils.get_or_insert_function(builder.module, kind, f"llvm.fmuladd.v{LANES}f64")
+        return builder.call(function, arguments)
+
+    return _VECTOR(_VECTOR, _VECTOR, _VECTOR), generate
+
+
+@intrinsic
+def total(_typing: Any, vector: Any) -> Any:
+    """The sum of the lanes."""
+
+    def generate(_context: Any, builder: Any, _signature: Any, arguments: Any) -> Any:
+        partial, lanes = arguments[0], list(range(LANES))
+        while len(lanes) > 1:
+            lanes, upper = lanes[: len(lanes) // 2], lanes[len(lanes) // 2 :]
+            partial = builder.fadd(_shuffle(builder, partial, lanes), _shuffle(builder, partial, upper))
+        return builder.extract_element(partial, _INT32(0))
+
+    return types.float64(_VECTOR), generate
+
+
+def _define_operator(function: Callable[..., Any], instruction: str) -> None:
+    type_callable(function)(lambda _context: lambda a, b: _VECTOR if a == b == _VECTOR else None)
+    lower_builtin(function, _VECTOR, _VECTOR)(
+        lambda _context, builder, _signature, arguments: getattr(builder, instruction)(*arguments)
+    )
+
+
+_define_operator(operator.add, "fadd")
+_define_operator(operator.sub, "fsub")
+_define_operator(operator.mul, "fmul")
+
+
+@jit(inline="always")
+def padded(count: int) -> int:
+    """`count` rounded up to whole vectors."""
+    return (count + LANES - 1) // LANES * LANES
+
+
+@jit
+def aligned(values: np.ndarray, size: int) -> np.ndarray:
+    """`values` (n,) followed by zeros up to `size`, starting on a cache line."""
+    memory = np.zeros(size + LANES)
+    start = -np.int64(memory.ctypes.data // 8) % LANES
+    for index in range(len(values)):
+        memory[start + index] = values[index]
+    return memory[start : start + size]
