@@ -1,1 +1,5 @@
-"""Simulated recordings with their truth."""
+"""Seeded recordings with known truth: rhythms, heart sounds, body paths, noise and sensors."""
+
+from fpcg_ml.simulate.pcg import simulate_pcg
+
+__all__ = ["simulate_pcg"]

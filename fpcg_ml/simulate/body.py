@@ -1,0 +1,60 @@
+"""The way of the mother's heart sounds from her chest to a sensor on her abdomen."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from scipy.signal import butter, oaconvolve, sosfilt
+
+from fpcg_ml.simulate.noise import rms, unit_rms, wander
+
+_RESPONSE_S = 0.08
+_MOVE_S = 0.05
+
+
+def draw_response(rng: np.random.Generator, fs: float) -> np.ndarray:
+    """(taps,): a causal impulse response: a delay of 2 to 14 ms, echoes up to 22 ms later, and tissue loss."""
+    echoes = rng.integers(1, 5)
+    delays_s = rng.uniform(0.002, 0.014) + np.append(0.0, rng.uniform(0.002, 0.022, echoes))
+    gains = np.append(1.0, rng.uniform(-0.6, 0.6, echoes))
+    arrivals = np.bincount(np.round(delays_s * fs).astype(int), gains, round(_RESPONSE_S * fs))
+    corner_hz = min(np.exp(rng.uniform(np.log(50), np.log(250))), 0.45 * fs)
+    return sosfilt(butter(rng.integers(1, 3), corner_hz, fs=fs, output="sos"), arrivals)
+
+
+def through_body(
+    rng: np.random.Generator,
+    source: np.ndarray,
+    fs: float,
+    breath: np.ndarray | None = None,
+    moves_s: Sequence[float] = (),
+    nonlinearity: float | None = None,
+    drift: float | None = None,
+    breath_depth: float | None = None,
+) -> np.ndarray:
+    """(samples,): `source` (samples,) after a random body path, at unit RMS.
+
+        y = (1 + breath_depth * breath) * (h * f(x) + drift * w(t) * (g * f(x)))
+
+    h and g are responses, w wanders over tens of seconds, and f saturates unevenly: its distortion has
+    `nonlinearity` times the RMS of x. At each of `moves_s`, h changes within 50 ms. What is None is drawn.
+    """
+    nonlinearity = rng.uniform(0, 0.05) if nonlinearity is None else nonlinearity
+    drift = rng.uniform(0, 0.06) if drift is None else drift
+    breath_depth = rng.uniform(0.01, 0.1) if breath_depth is None else breath_depth
+    time_s = np.arange(len(source)) / fs
+    source = unit_rms(source)
+    bent = np.tanh(source / 4 + 0.3) - np.tanh(0.3)
+    distortion = bent - source * np.mean(bent * source)
+    source = source + nonlinearity * unit_rms(distortion)
+
+    def heard() -> np.ndarray:
+        return unit_rms(oaconvolve(source, draw_response(rng, fs))[: len(source)])
+
+    output = current = heard()
+    for move_s in sorted(moves_s):
+        share = rng.uniform(0.4, 1.0)
+        current = (1 - share) * current + share * heard()
+        current *= rng.lognormal(0, 0.2) / (rms(current) or 1.0)
+        output = output + np.clip((time_s - move_s) / _MOVE_S, 0, 1) * (current - output)
+    output = output + drift * wander(rng, time_s, 30.0) * heard()
+    return unit_rms(output if breath is None else output * (1 + breath_depth * breath))
