@@ -1,0 +1,12 @@
+# Real fetal (fpcgdb) and maternal (sufhsdb) sounds through simulated body paths (docs/simulator.md).
+_target_: data_modules.remix.RemixDataModule
+root: ${oc.env:FPCG_DATA,data}  # holds fpcgdb/ and sufhsdb/
+records: 24
+duration_s: 60.0
+seed: 0
+snr_db: -10.0
+path_change_share: 0.5
+sensor: acoustic  # acoustic, interferometer, piezo or pvdf
+labelled: true  # false: excerpts from anywhere in a record, without beat truth
+clips: 0  # further fetal donors, from the unlabelled 10 s clips
+loose_sensor: false

@@ -1,0 +1,180 @@
+"""Real fetal and real maternal heart sounds, mixed through simulated body paths.
+
+The fetal sounds are from fpcgdb (Ruffo, Cesarelli, Romano and Bifulco), the maternal ones from sufhsdb (Sameni
+and Samieinasab), both on PhysioNet. The truth is the fetal recording as it is, with its own noise.
+"""
+
+import csv
+from collections.abc import Sequence
+from dataclasses import dataclass
+from fractions import Fraction
+from pathlib import Path
+
+import numpy as np
+import soundfile
+from scipy.io import loadmat
+from scipy.signal import butter, resample_poly, sosfiltfilt
+
+from fpcg_ml.errors import FpcgError
+from fpcg_ml.recording import Recording, Truth
+from fpcg_ml.simulate import noise
+from fpcg_ml.simulate.body import through_body
+from fpcg_ml.simulate.sensors import Scene, capture, sensor_rate
+from fpcg_ml.stages import RATE_HZ
+
+CREDIT = (
+    "Fetal sounds: Ruffo, Cesarelli, Romano and Bifulco, PhysioNet fpcgdb 1.0.0. "
+    "Maternal sounds: Sameni and Samieinasab, PhysioNet sufhsdb 1.0.1 (ODC-By)."
+)
+_LABELS = "fpcgdb/s1_model_labelled.csv"
+_FPCGDB_HZ = 333
+_FADE_S = 0.03
+
+
+@dataclass(frozen=True)
+class Donor:
+    """One woman's `sound` (samples,) at 1 kHz, and the model-labelled S1 times of a stretch of it, if any."""
+
+    subject: str
+    sound: np.ndarray
+    beats_s: np.ndarray | None = None
+
+
+def remix(
+    seed: int,
+    fetus: Donor,
+    mother: Donor,
+    duration_s: float = 60.0,
+    snr_db: float = -10.0,
+    path_change: bool = False,
+    sensor: str = "acoustic",
+    *,
+    labelled: bool = True,
+    loose_sensor: bool = False,
+) -> Recording:
+    """Mix two donors at exactly `snr_db`. A sound shorter than `duration_s` is looped.
+
+    With `labelled`, the fetal excerpt is centred on the donor's labels; otherwise it starts anywhere. With
+    `path_change`, the body path changes once, between 30 % and 70 % of the way.
+    """
+    if not 2 <= duration_s <= 3600 or not abs(snr_db) <= 100:
+        raise FpcgError("A remix must last 2 to 3,600 s, at an SNR between -100 and 100 dB.")
+    fs = sensor_rate(sensor)
+    excerpts, body, room, device = np.random.default_rng(seed).spawn(4)
+    samples = round(duration_s * RATE_HZ)
+    fetal, beats_s = _fetal_excerpt(excerpts, fetus, samples, labelled)
+    chest = _looped(mother.sound, excerpts.integers(len(mother.sound)), samples)
+    fetal, chest = (noise.unit_rms(_resampled(sound, RATE_HZ, fs)) for sound in (fetal, chest))
+
+    breathing_per_min = body.uniform(12, 22)
+    breath = noise.breathing(body, len(fetal), fs, breathing_per_min)
+    move_s = body.uniform(0.3, 0.7) * duration_s
+    moves_s = [move_s] if path_change else []
+    maternal = through_body(body, chest, fs, breath, moves_s)
+    hiss = 10 ** (-max(room.uniform(22, 40), snr_db + 3) / 20) * room.standard_normal(len(fetal))
+    maternal *= noise.gain_for_snr(fetal, maternal, hiss, snr_db)
+    chest += 10 ** (-room.uniform(35, 55) / 20) * room.standard_normal(len(fetal))
+    captured = capture(device, Scene(fs, fetal, maternal, hiss, chest, breath), sensor, loose_sensor)
+
+    truth = Truth(
+        fetal=captured.fetal,
+        beats_s=beats_s,
+        labelled_s=None if beats_s is None else (float(beats_s[0]), float(beats_s[-1])),
+        breathing_per_min=None if sensor == "acoustic" else breathing_per_min,
+    )
+    meta = {
+        "origin": "mixed",
+        "seed": int(seed),
+        "snr_db": float(snr_db),
+        "moves_s": moves_s,
+        "other_subjects": [mother.subject],
+        "credit": CREDIT,
+    }
+    return Recording(captured.signals, captured.layout, f"remix_{seed}", fetus.subject, truth, meta)
+
+
+def pair_donors(fetuses: Sequence[Donor], mothers: Sequence[Donor]) -> list[tuple[Donor, list[Donor]]]:
+    """Deal the mothers out, so that no two fetal donors share one and a split by fetus separates both."""
+    if len(mothers) < len(fetuses):
+        raise FpcgError(
+            f"{len(fetuses)} fetal donors each need a maternal donor of their own, and there are "
+            f"{len(mothers)}. Use fewer clips, or add m*.wav files from sufhsdb."
+        )
+    return [(fetus, list(mothers[index :: len(fetuses)])) for index, fetus in enumerate(fetuses)]
+
+
+def donor_files(root: str | Path) -> list[Path]:
+    """The files under `root` that the donors come from."""
+    patterns = ("fpcgdb/*.dat", "fpcgdb/clips/*.mat", _LABELS, "sufhsdb/m*.wav")
+    return [path for pattern in patterns for path in sorted(Path(root).glob(pattern))]
+
+
+def fetal_donors(root: str | Path, clips: int = 0) -> list[Donor]:
+    """The women of `root`/fpcgdb: the whole records, then the first `clips` of the 10 s clips."""
+    labels: dict[str, list[float]] = {}
+    if Path(root, _LABELS).is_file():
+        with Path(root, _LABELS).open(encoding="utf-8-sig", newline="") as table:
+            for row in csv.DictReader(table):
+                labels.setdefault(row["record"], []).append(float(row["time_s"]))
+    sounds = {path.stem: np.fromfile(path, "<i2") for path in sorted(Path(root).glob("fpcgdb/*.dat"))}
+    for path in sorted(Path(root).glob("fpcgdb/clips/*.mat"))[:clips]:
+        sounds[path.stem] = loadmat(path)["val"][0]
+    if not sounds:
+        raise FpcgError(
+            f"No fetal records in {Path(root, 'fpcgdb')}. Run 'fpcg download fpcgdb', or set data.root."
+        )
+    return [
+        Donor(
+            f"fpcgdb/{name.split('_')[2]}",
+            _prepared(sound, _FPCGDB_HZ),
+            np.array(labels[name]) if name in labels else None,
+        )
+        for name, sound in sounds.items()
+    ]
+
+
+def maternal_donors(root: str | Path) -> list[Donor]:
+    """The mothers' hearts of `root`/sufhsdb."""
+    donors = []
+    for path in sorted(Path(root).glob("sufhsdb/m*.wav")):
+        sound, fs = soundfile.read(path, always_2d=True)
+        donors.append(Donor(f"sufhsdb/{path.stem[1:].split('-')[0]}", _prepared(sound[:, 0], fs)))
+    if not donors:
+        raise FpcgError(
+            f"No m*.wav in {Path(root, 'sufhsdb')}. Run 'fpcg download sufhsdb', or set data.root."
+        )
+    return donors
+
+
+def _prepared(sound: np.ndarray, fs: float) -> np.ndarray:
+    """At 1 kHz, and without the offset and drift that no front end passes."""
+    sound = _resampled(sound - sound.mean(), fs, RATE_HZ)
+    return sosfiltfilt(butter(2, 5.0, "highpass", fs=RATE_HZ, output="sos"), sound)
+
+
+def _resampled(sound: np.ndarray, fs: float, new_fs: float) -> np.ndarray:
+    ratio = Fraction(round(new_fs), round(fs))
+    return resample_poly(sound, ratio.numerator, ratio.denominator)
+
+
+def _fetal_excerpt(
+    rng: np.random.Generator, fetus: Donor, samples: int, labelled: bool
+) -> tuple[np.ndarray, np.ndarray | None]:
+    last_start = len(fetus.sound) - samples
+    start = int(rng.integers(max(last_start, 0) + 1))
+    if not labelled or fetus.beats_s is None:
+        return _looped(fetus.sound, start, samples), None
+    first, last = fetus.beats_s[[0, -1]] * RATE_HZ
+    # An excerpt shorter than the labels may lie anywhere inside them.
+    slack = max(0.0, last - first - samples)
+    start = round((first + last - samples + slack * rng.uniform(-1, 1)) / 2)
+    start = max(0, min(start, last_start))
+    beats_s = fetus.beats_s - start / RATE_HZ
+    return _looped(fetus.sound, start, samples), beats_s[(beats_s >= 0) & (beats_s < samples / RATE_HZ)]
+
+
+def _looped(sound: np.ndarray, start: int, samples: int) -> np.ndarray:
+    """`samples` from `start` on, going round without a click."""
+    position = (start + np.arange(samples)) % len(sound)
+    to_edge = np.minimum(position, len(sound) - 1 - position)
+    return sound[position] * np.minimum(1, to_edge / (_FADE_S * RATE_HZ))
