@@ -1,2 +1,7 @@
-use: peaks
-min_distance_s: 0.45
+use: tracker
+min_bpm: 40.0
+max_bpm: 150.0
+systole_s: [0.22, 0.42]
+confirm_s2: false
+about:
+  summary: The tracker with an adult's rate and systole, for the chest channel.

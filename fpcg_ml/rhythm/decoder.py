@@ -1,0 +1,97 @@
+"""The rhythm decoder: the most likely train of beats, given evidence for a beat in each frame."""
+
+from functools import lru_cache
+
+import numpy as np
+
+from fpcg_ml.kernels.jit import jit
+
+HISTORY_FRAMES = 1024
+
+
+class RhythmDecoder:
+    """Viterbi search over states (frame of a beat t, interval r that led to it):
+
+        V[t, r] = evidence[t, r] + max over q of (V[t - r, q] - min(stiffness * |ln(r / q)|, jump_cost))
+
+    No rate costs more than another, so nothing pulls the result toward a usual one. There is always a
+    path; whether to believe it is the caller's decision.
+    """
+
+    def __init__(self, shortest: int, longest: int, stiffness: float, jump_cost: float) -> None:
+        self.intervals = np.arange(shortest, longest + 1)
+        self.frames = 0
+        self._jump_cost = jump_cost
+        self._change_cost = _change_costs(shortest, longest, stiffness)
+        self._leaving = np.zeros((longest + 1, len(self.intervals)))
+        self._came_by = np.zeros((HISTORY_FRAMES, len(self.intervals)), dtype=np.int16)
+
+    def push(self, evidence: np.ndarray) -> np.ndarray:
+        """Take log-likelihood ratios (frames, intervals); give the recent beats of the best path, as frames."""
+        first, self.frames = self.frames, self.frames + len(evidence)
+        _advance(
+            evidence, first, self.intervals, self._change_cost, self._jump_cost, self._leaving, self._came_by
+        )
+        return _trace_back(self.frames, self.intervals, self._leaving, self._came_by)
+
+
+@lru_cache(maxsize=32)
+def _change_costs(shortest: int, longest: int, stiffness: float) -> np.ndarray:
+    log_interval = np.log(np.arange(shortest, longest + 1))
+    return stiffness * np.abs(log_interval[:, None] - log_interval)
+
+
+@jit
+def _advance(
+    evidence: np.ndarray,
+    first: int,
+    intervals: np.ndarray,
+    change_cost: np.ndarray,
+    jump_cost: float,
+    leaving: np.ndarray,
+    came_by: np.ndarray,
+) -> None:
+    """`leaving[t, r]` scores a beat at t that the next follows after r; `came_by` holds its best q."""
+    count = len(intervals)
+    arriving = np.empty(count)
+    for frame in range(first, first + len(evidence)):
+        row, best = frame % len(leaving), 0
+        for r in range(count):
+            source = row - intervals[r]
+            arriving[r] = evidence[frame - first, r] + leaving[source + len(leaving) * (source < 0), r]
+            if arriving[r] > arriving[best]:
+                best = r
+        scores, choices = leaving[row], came_by[frame % len(came_by)]
+        for r in range(count):
+            scores[r], choices[r] = arriving[best] - jump_cost, best
+        # The cost is a distance on a line, so a sweep each way finds every best predecessor.
+        rising, falling = 0, count - 1
+        for step in range(count):
+            r = step
+            if arriving[r] >= arriving[rising] - change_cost[r, rising]:
+                rising = r
+            if arriving[rising] - change_cost[r, rising] > scores[r]:
+                scores[r], choices[r] = arriving[rising] - change_cost[r, rising], rising
+            r = count - 1 - step
+            if arriving[r] >= arriving[falling] - change_cost[r, falling]:
+                falling = r
+            if arriving[falling] - change_cost[r, falling] > scores[r]:
+                scores[r], choices[r] = arriving[falling] - change_cost[r, falling], falling
+
+
+@jit
+def _trace_back(frames: int, intervals: np.ndarray, leaving: np.ndarray, came_by: np.ndarray) -> np.ndarray:
+    best, beat, interval = -np.inf, -1, 0
+    for frame in range(max(0, frames - intervals[-1]), frames):
+        scores = leaving[frame % len(leaving)]
+        for r in range(max(0, frames - frame - intervals[0]), len(intervals)):
+            if scores[r] > best:
+                best, beat, interval = scores[r], frame, r
+    path = np.empty(len(came_by), dtype=np.int64)
+    start = len(path)
+    while beat >= max(0, frames - len(came_by)):
+        start -= 1
+        path[start] = beat
+        interval = came_by[beat % len(came_by), interval]
+        beat -= intervals[interval]
+    return path[start:]

@@ -1,0 +1,87 @@
+"""Log envelopes of heart sounds in ten bands, blind to a microphone's gain and spectral tilt."""
+
+import numpy as np
+
+from fpcg_ml.kernels.jit import jit
+from fpcg_ml.stages import RATE_HZ
+
+FRAME_HZ = 100
+FRAME = RATE_HZ // FRAME_HZ
+# A contact sensor hears the fetus at 20-100 Hz, and an electronic stethoscope at 100-400 Hz.
+BAND_CENTRES_HZ = (18, 30, 45, 65, 90, 125, 170, 230, 305, 395)
+BANDS = len(BAND_CENTRES_HZ)
+_WINDOW_SAMPLES = (111, 95, 75, 57, 45, 35, 27, 23, 21, 21)
+REACH = max(_WINDOW_SAMPLES) // 2
+
+_MEAN_FRAMES = 2.0 * FRAME_HZ
+_PEAK_DECAY = 10 ** (-1.0 / FRAME_HZ)
+_FLOOR_UNDER_BAND_PEAK = 10**-4.5
+_FLOOR_UNDER_LOUDEST_PEAK = 10**-6.5
+_LOWEST_BELS, _HIGHEST_BELS = -3.0, 4.0
+
+
+def _filter_bank() -> np.ndarray:
+    """(2 * bands, taps): the real, then the imaginary parts of centred Hann-windowed tones."""
+    lag = np.arange(-REACH, REACH + 1)
+    length = np.array(_WINDOW_SAMPLES)[:, None]
+    window = np.cos(np.pi * lag / (length + 1)) ** 2 * (np.abs(lag) <= length // 2)
+    window /= window.sum(axis=1, keepdims=True)
+    bank = window * np.exp(2j * np.pi * np.array(BAND_CENTRES_HZ)[:, None] * lag / RATE_HZ)
+    bank -= window * bank.sum(axis=1, keepdims=True)  # breathing is far louder, and must not leak in
+    return np.concatenate([bank.real, bank.imag])
+
+
+_BANK = _filter_bank()
+
+
+def subbands(samples: np.ndarray, start: int = 0, stop: int | None = None) -> np.ndarray:
+    """(frames, bands), complex: `samples` (time,) analysed at every `FRAME`th sample of start:stop."""
+    return _analyse(np.ascontiguousarray(samples), _BANK, start, len(samples) if stop is None else stop)
+
+
+@jit(fastmath={"reassoc", "contract"})
+def _analyse(samples: np.ndarray, bank: np.ndarray, start: int, stop: int) -> np.ndarray:
+    result = np.empty(((stop - start + FRAME - 1) // FRAME, BANDS), dtype=np.complex128)
+    padded = np.zeros(len(samples) + 2 * REACH)
+    for n in range(len(samples)):
+        padded[REACH + n] = samples[n]
+    for frame in range(len(result)):
+        window = padded[start + frame * FRAME :]
+        for band in range(BANDS):
+            real = imaginary = 0.0
+            for tap in range(2 * REACH + 1):
+                real += bank[band, tap] * window[tap]
+                imaginary += bank[BANDS + band, tap] * window[tap]
+            result[frame, band] = complex(real, imaginary)
+    return result
+
+
+def new_levels() -> np.ndarray:
+    """The memory of `log_envelopes`: each band's peak power, mean log power and frames averaged."""
+    return np.zeros((3, BANDS))
+
+
+@jit
+def log_envelopes(bands: np.ndarray, valid: np.ndarray, levels: np.ndarray) -> np.ndarray:
+    """(frames, bands): each band's power in bels above its mean of the last 2 s; 0 in gaps and silence."""
+    result = np.zeros(bands.shape, dtype=np.float32)
+    peak, mean, count = levels[0], levels[1], levels[2]
+    power = np.empty(BANDS)
+    for frame in range(len(bands)):
+        if not valid[frame]:
+            continue
+        loudest = 0.0
+        for band in range(BANDS):
+            power[band] = bands[frame, band].real ** 2 + bands[frame, band].imag ** 2
+            peak[band] = max(power[band], peak[band] * _PEAK_DECAY)
+            loudest = max(loudest, peak[band])
+        if loudest < 1e-200:
+            continue
+        for band in range(BANDS):
+            floor = _FLOOR_UNDER_BAND_PEAK * peak[band] + _FLOOR_UNDER_LOUDEST_PEAK * loudest
+            bels = np.log10(power[band] + floor)
+            count[band] = min(count[band] + 1, _MEAN_FRAMES)
+            mean[band] += (bels - mean[band]) / count[band]
+            mean[band] = min(max(mean[band], bels - _HIGHEST_BELS), bels - _LOWEST_BELS)
+            result[frame, band] = bels - mean[band]
+    return result

@@ -1,0 +1,165 @@
+"""The classical heart sound tracker: log envelopes in three bands, autocorrelation, Viterbi over rate."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from fpcg_ml.errors import FpcgError
+from fpcg_ml.kernels.jit import jit
+from fpcg_ml.rhythm.envelopes import BAND_CENTRES_HZ, FRAME_HZ
+from fpcg_ml.rhythm.sound_detector import SoundDetector
+
+_GROUP_EDGES_HZ = (25, 80, 200, 500)
+_GROUPS = np.searchsorted(_GROUP_EDGES_HZ, BAND_CENTRES_HZ) - 1
+_WINDOW_FRAMES = 5 * FRAME_HZ
+_SMOOTHING = np.array([1.0, 2.0, 3.0, 2.0, 1.0]) / 9
+_BEATS_BEFORE, _BEATS_AFTER = 8, 4
+_USUAL_BPM = (110.0, 180.0)
+
+
+@dataclass(frozen=True)
+class BeatTracker(SoundDetector):
+    """Weighs three bands by how periodic they are, and looks for pairs of sounds in their sum z:
+
+        evidence[t, r] = z[t] + max over s of z[t + s] + periodicity_weight * acf[r] - beat_cost
+
+    s runs over `systole_s` but stays under r / 2. That tells S1 from S2 by timing, whichever is louder.
+    Quality grows with the likeness of consecutive cycles, and is a half at `likeness`. With `confirm_s2`,
+    a rate outside 110-180 bpm needs an audible S2 after a fetal systole: else it may well be the mother.
+    """
+
+    systole_s: tuple[float, float] = (0.11, 0.21)
+    periodicity_weight: float = 2.0
+    beat_cost: float = 1.5
+    likeness: float = 0.4
+    confirm_s2: bool = True
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if not 0.05 <= self.systole_s[0] < self.systole_s[1] <= 0.5:
+            raise FpcgError("The tracker's systole_s must be a rising pair between 0.05 and 0.5.")
+
+    @property
+    def _systole_frames(self) -> tuple[int, int]:
+        return round(self.systole_s[0] * FRAME_HZ), round(self.systole_s[1] * FRAME_HZ)
+
+    @property
+    def _delay_frames(self) -> int:
+        return self._systole_frames[1] + len(_SMOOTHING) // 2
+
+    def _new_memory(self) -> np.ndarray:
+        return np.zeros((len(_GROUP_EDGES_HZ) - 1, _WINDOW_FRAMES))
+
+    def _evidence(
+        self, memory: np.ndarray, envelopes: np.ndarray, intervals: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        _append_groups(memory, envelopes)
+        loudness, periodicity = _periodic_sum(memory, intervals)
+        bonus = self.periodicity_weight * periodicity - self.beat_cost
+        return _pair_evidence(loudness, len(envelopes), intervals, bonus, *self._systole_frames)
+
+    def _quality(self, cues: np.ndarray, path: np.ndarray, beat: int) -> float:
+        near = path[max(0, beat - _BEATS_BEFORE) : beat + _BEATS_AFTER + 1]
+        likeness, s2_prominence = _cycle_statistics(cues[:, 0], near, *self._systole_frames)
+        if self.confirm_s2 and len(near) > 1:
+            bpm = 60 * FRAME_HZ * (len(near) - 1) / (near[-1] - near[0])
+            if not _USUAL_BPM[0] <= bpm <= _USUAL_BPM[1] and s2_prominence < 0.4:
+                return 0.0
+        # Few cycles are alike by chance more easily than many.
+        needed = self.likeness * (1 + 0.5 / max(1, len(near) - 2))
+        return float(1 / (1 + np.exp(-15 * (likeness - needed))))
+
+
+@jit
+def _append_groups(history: np.ndarray, envelopes: np.ndarray) -> None:
+    """Shift `history` (groups, frames) and add the new frames. Dips say little, so they are cut off."""
+    kept = history.shape[1] - len(envelopes)
+    for group in range(len(history)):
+        for frame in range(history.shape[1]):
+            history[group, frame] = history[group, frame + len(envelopes)] if frame < kept else 0.0
+    for frame in range(len(envelopes)):
+        for band, group in enumerate(_GROUPS):
+            if group >= 0:
+                history[group, kept + frame] += max(envelopes[frame, band], -0.3)
+
+
+@jit(fastmath={"reassoc", "contract"})
+def _periodic_sum(history: np.ndarray, intervals: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The weighted sum of the smoothed groups in standard deviations, and its autocorrelation."""
+    frames = history.shape[1] - len(_SMOOTHING) + 1
+    total, periodicity, weights = np.zeros(frames), np.zeros(len(intervals)), 1e-9
+    smooth, correlation = np.empty(frames), np.empty(len(intervals))
+    for group in history:
+        for frame in range(frames):
+            smooth[frame] = 0.0
+            for tap in range(len(_SMOOTHING)):
+                smooth[frame] += _SMOOTHING[tap] * group[frame + tap]
+        _standardise(smooth)
+        weight = 0.05
+        for r, interval in enumerate(intervals):
+            later, product = smooth[interval:], 0.0
+            for frame in range(len(later)):
+                product += smooth[frame] * later[frame]
+            correlation[r] = product / frames
+            weight = max(weight, correlation[r])
+        for frame in range(frames):
+            total[frame] += weight**3 * smooth[frame]
+        for r in range(len(intervals)):
+            periodicity[r] += weight**3 * correlation[r]
+        weights += weight**3
+    for frame in range(frames):
+        total[frame] /= weights
+    _standardise(total)
+    return total, periodicity / weights
+
+
+@jit
+def _standardise(values: np.ndarray) -> None:
+    mean, spread = values.mean(), values.std() + 0.02
+    for index in range(len(values)):
+        values[index] = (values[index] - mean) / spread
+
+
+@jit
+def _pair_evidence(
+    loudness: np.ndarray, frames: int, intervals: np.ndarray, bonus: np.ndarray, shortest: int, longest: int
+) -> tuple[np.ndarray, np.ndarray]:
+    evidence, cues = np.empty((frames, len(intervals))), np.empty((frames, 1))
+    for frame in range(frames):
+        t = len(loudness) - longest - frames + frame
+        cues[frame, 0] = loudness[t]
+        first = 3 * np.tanh(loudness[t] / 3)  # a loud knock must not outweigh the rhythm
+        systole, second = shortest, max(loudness[t + shortest], 0.0)
+        for r, interval in enumerate(intervals):
+            while systole < longest and 2 * (systole + 1) < interval:
+                systole += 1
+                if loudness[t + systole] >= loudness[t + systole - 1]:
+                    second = max(second, loudness[t + systole])
+            # A lone loud sound must not pass for the S2 of a silent S1.
+            evidence[frame, r] = first + min(second, 2.0, max(first, 0.0) + 1.0) + bonus[r]
+    return evidence, cues
+
+
+@jit
+def _cycle_statistics(
+    loudness: np.ndarray, beats: np.ndarray, shortest: int, longest: int
+) -> tuple[float, float]:
+    """The mean correlation of consecutive cycles, and how far S2 stands out in the mean cycle."""
+    likeness, mean_cycle = 0.0, np.zeros(longest + 2)
+    for k in range(2, len(beats)):
+        length = min(beats[k] - beats[k - 1], beats[k - 1] - beats[k - 2])
+        first, second = loudness[beats[k - 2] :], loudness[beats[k - 1] :]
+        a = b = aa = bb = ab = 0.0
+        for t in range(length):
+            a, b = a + first[t], b + second[t]
+            aa, bb, ab = aa + first[t] ** 2, bb + second[t] ** 2, ab + first[t] * second[t]
+        spread = max(0.0, (aa - a * a / length) * (bb - b * b / length)) ** 0.5
+        likeness += (ab - a * b / length) / (spread + 0.05 * length) / (len(beats) - 2)
+        for t in range(min(len(mean_cycle), len(second))):
+            mean_cycle[t] += second[t] / (len(beats) - 2)
+    prominence, dip = 0.0, np.inf
+    for t in range(longest + 1):
+        dip = min(dip, mean_cycle[t])
+        if t >= shortest and mean_cycle[t] >= mean_cycle[t + 1]:
+            prominence = max(prominence, mean_cycle[t] - dip)
+    return likeness, prominence
