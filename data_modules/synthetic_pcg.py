@@ -11,9 +11,9 @@ from fpcg_ml.simulate import simulate_pcg
 
 
 class SyntheticPcgDataModule(RecordingDataModule):
-    """Records from `simulate_pcg`, which explains the settings. A list gives its values to the records in turn.
+    """Records from `simulate_pcg`, which explains the settings.
 
-    `records=None` makes one record for each value of `snr_db`.
+    A list gives its values to the records in turn. `records=None` makes one for each value of `snr_db`.
     """
 
     def __init__(

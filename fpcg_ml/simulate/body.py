@@ -8,16 +8,17 @@ from scipy.signal import butter, oaconvolve, sosfilt
 from fpcg_ml.simulate.noise import rms, unit_rms, wander
 
 _RESPONSE_S = 0.08
-_MOVE_S = 0.05
+_MOVE_S = 0.02
 
 
 def draw_response(rng: np.random.Generator, fs: float) -> np.ndarray:
-    """(taps,): a causal impulse response: a delay of 2 to 14 ms, echoes up to 22 ms later, and tissue loss."""
-    echoes = rng.integers(1, 5)
-    delays_s = rng.uniform(0.002, 0.014) + np.append(0.0, rng.uniform(0.002, 0.022, echoes))
-    gains = np.append(1.0, rng.uniform(-0.6, 0.6, echoes))
-    arrivals = np.bincount(np.round(delays_s * fs).astype(int), gains, round(_RESPONSE_S * fs))
-    corner_hz = min(np.exp(rng.uniform(np.log(50), np.log(250))), 0.45 * fs)
+    """(taps,): a causal impulse response: a delay of 3 to 30 ms, 8 to 25 ms of echoes, and tissue loss."""
+    echoes, tail_s = rng.integers(2, 20), rng.uniform(0.008, 0.025)
+    lags_s = np.append(0.0, rng.uniform(0.001, tail_s, echoes))
+    gains = np.append(1.0, rng.uniform(0.3, 1.0) * rng.standard_normal(echoes)) * np.exp(-2 * lags_s / tail_s)
+    taps = np.round((rng.uniform(0.003, 0.03) + lags_s) * fs).astype(int)
+    arrivals = np.bincount(taps, rng.choice((-1, 1)) * gains, round(_RESPONSE_S * fs))
+    corner_hz = min(np.exp(rng.uniform(np.log(70), np.log(300))), 0.45 * fs)
     return sosfilt(butter(rng.integers(1, 3), corner_hz, fs=fs, output="sos"), arrivals)
 
 
@@ -36,11 +37,11 @@ def through_body(
         y = (1 + breath_depth * breath) * (h * f(x) + drift * w(t) * (g * f(x)))
 
     h and g are responses, w wanders over tens of seconds, and f saturates unevenly: its distortion has
-    `nonlinearity` times the RMS of x. At each of `moves_s`, h changes within 50 ms. What is None is drawn.
+    `nonlinearity` times the RMS of x. At each of `moves_s`, h changes within 20 ms. What is None is drawn.
     """
-    nonlinearity = rng.uniform(0, 0.05) if nonlinearity is None else nonlinearity
-    drift = rng.uniform(0, 0.06) if drift is None else drift
-    breath_depth = rng.uniform(0.01, 0.1) if breath_depth is None else breath_depth
+    nonlinearity = 0.06 * rng.random() ** 2 if nonlinearity is None else nonlinearity
+    drift = 0.08 * rng.random() ** 2 if drift is None else drift
+    breath_depth = rng.uniform(0, 0.18) if breath_depth is None else breath_depth
     time_s = np.arange(len(source)) / fs
     source = unit_rms(source)
     bent = np.tanh(source / 4 + 0.3) - np.tanh(0.3)
@@ -52,7 +53,7 @@ def through_body(
 
     output = current = heard()
     for move_s in sorted(moves_s):
-        share = rng.uniform(0.4, 1.0)
+        share = min(1.0, rng.uniform(0.4, 1.8))
         current = (1 - share) * current + share * heard()
         current *= rng.lognormal(0, 0.2) / (rms(current) or 1.0)
         output = output + np.clip((time_s - move_s) / _MOVE_S, 0, 1) * (current - output)

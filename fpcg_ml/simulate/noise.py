@@ -1,4 +1,4 @@
-"""Disturbances of a recording. Each function returns shape (samples,), at unit RMS unless it says otherwise."""
+"""Disturbances of a recording. Each has shape (samples,), and unit RMS unless it says otherwise."""
 
 import numpy as np
 from scipy import fft
@@ -89,7 +89,7 @@ def random_spans(
 
 
 def gain_for_snr(wanted: np.ndarray, scaled: np.ndarray, fixed: np.ndarray, snr_db: float) -> float:
-    """The g >= 0 with |wanted|^2 / |g * scaled + fixed|^2 = `snr_db`. `fixed` alone must be quieter than that."""
+    """The g >= 0 with |wanted|^2 / |g * scaled + fixed|^2 = `snr_db`. `fixed` must leave room."""
     allowed = wanted @ wanted * 10 ** (-snr_db / 10)
     power, cross = scaled @ scaled, scaled @ fixed
     return float((np.sqrt(cross**2 + power * (allowed - fixed @ fixed)) - cross) / power)

@@ -7,7 +7,7 @@ from fpcg_ml.recording import Recording, Truth
 from fpcg_ml.simulate import noise, sounds
 from fpcg_ml.simulate.body import through_body
 from fpcg_ml.simulate.rhythms import fetal_rhythm, maternal_rhythm
-from fpcg_ml.simulate.sensors import SENSOR_RATES_HZ, Scene, capture
+from fpcg_ml.simulate.sensors import Scene, capture, sensor_rate
 
 MAX_SAMPLES = 15_000_000
 """A simulation is held in memory: about 4 hours at 1 kHz, or 30 minutes at 8 kHz."""
@@ -100,15 +100,6 @@ def simulate_pcg(
         "moves_s": moves_s.tolist(),
     }
     return Recording(captured.signals, captured.layout, f"{sensor}_{seed}", f"simulated/{seed}", truth, meta)
-
-
-def sensor_rate(sensor: str, fs: float | None = None) -> float:
-    """`fs`, or else the usual rate of a simulated sensor."""
-    if sensor not in SENSOR_RATES_HZ:
-        raise FpcgError(
-            f"Cannot simulate the sensor {sensor!r}. Choose one of: {', '.join(SENSOR_RATES_HZ)}."
-        )
-    return SENSOR_RATES_HZ[sensor] if fs is None else float(fs)
 
 
 def _ambient(

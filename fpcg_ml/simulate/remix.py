@@ -1,7 +1,7 @@
 """Real fetal and real maternal heart sounds, mixed through simulated body paths.
 
-The fetal sounds are from fpcgdb (Ruffo, Cesarelli, Romano and Bifulco), the maternal ones from sufhsdb (Sameni
-and Samieinasab), both on PhysioNet. The truth is the fetal recording as it is, with its own noise.
+The fetal sounds are from fpcgdb (Ruffo, Cesarelli, Romano and Bifulco), the maternal ones from sufhsdb
+(Sameni and Samieinasab), both on PhysioNet. The truth is the fetal recording as it is, with its own noise.
 """
 
 import csv

@@ -51,7 +51,7 @@ class Rhythm:
 def fetal_rhythm(
     rng: np.random.Generator, duration_s: float, rhythm: str = "normal", baseline_bpm: float | None = None
 ) -> Rhythm:
-    """A fetal rhythm: one of `RHYTHMS`, `pathological` or `random`. `normal+late` gives equal parts in turn."""
+    """One of `RHYTHMS`, `pathological` or `random`. `normal+late` gives equal parts in turn."""
     names = [_choose(rng, name) for name in rhythm.split("+")]
     if baseline_bpm is not None and not _LIMITS_BPM[0] <= baseline_bpm <= _LIMITS_BPM[1]:
         raise FpcgError(f"The baseline must be {_LIMITS_BPM[0]:g} to {_LIMITS_BPM[1]:g} bpm.")

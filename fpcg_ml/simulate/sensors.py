@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from fpcg_ml.errors import FpcgError
 from fpcg_ml.recording import Layout
 from fpcg_ml.simulate import noise
 
@@ -13,7 +14,7 @@ SENSOR_RATES_HZ = {"acoustic": 1000.0, "interferometer": 1000.0, "piezo": 1000.0
 
 @dataclass(frozen=True)
 class Scene:
-    """Sources of shape (samples,). `fetal`, `maternal` and `noise` are as the first abdominal sensor hears them."""
+    """Sources, each (samples,). The first abdominal sensor hears `fetal` + `maternal` + `noise`."""
 
     fs: float
     fetal: np.ndarray
@@ -30,11 +31,20 @@ class Scene:
 
 @dataclass(frozen=True)
 class Capture:
-    """Raw `signals` (channels, samples), and the clean `fetal` (samples,) in the unit that a front end gives."""
+    """Raw `signals` (channels, samples), and the clean `fetal` (samples,) in a front end's output unit."""
 
     signals: np.ndarray
     layout: Layout
     fetal: np.ndarray
+
+
+def sensor_rate(sensor: str, fs: float | None = None) -> float:
+    """`fs`, or else the usual rate of a simulated sensor."""
+    if sensor not in SENSOR_RATES_HZ:
+        raise FpcgError(
+            f"Cannot simulate the sensor {sensor!r}. Choose one of: {', '.join(SENSOR_RATES_HZ)}."
+        )
+    return SENSOR_RATES_HZ[sensor] if fs is None else float(fs)
 
 
 def microphones(rng: np.random.Generator, scene: Scene) -> Capture:

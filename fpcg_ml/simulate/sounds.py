@@ -34,7 +34,7 @@ class Sound:
 
 @dataclass(frozen=True)
 class Heart:
-    """S1, S2, and the time between their centres: `systole_s + systole_per_rr * RR + systole_per_bpm * rate`."""
+    """S1 and S2, with centres `systole_s + systole_per_rr * RR + systole_per_bpm * rate` apart."""
 
     s1: Sound
     s2: Sound
