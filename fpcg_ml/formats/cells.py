@@ -1,0 +1,217 @@
+"""Rows of text to numbers: NumPy's C parser where a batch is plain, cell by cell where it is not."""
+
+import csv
+import math
+import re
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from fpcg_ml.errors import FpcgError
+from fpcg_ml.formats.source import add_note
+from fpcg_ml.formats.text import Span, TextFile, decode
+
+_MISSING = re.compile(
+    r"|-+|\?|\*|\u2013|\u2014|n/?a|null|none|#n/a|#nv|#num!|#value!|#div/0!|[-+]?1[.,]#[a-z]+\d*|-?nan(\(\w+\))?",
+    re.IGNORECASE,
+)
+_NUMBER = re.compile(r"[-+]?(?:(?:\d+\.?\d*|\.\d+)(?:e[-+]?\d+)?|inf(?:inity)?)", re.IGNORECASE)
+_GROUPED = re.compile(r"[-+]?[1-9]\d{0,2}(?:[ '\u00a0\u202f\u2019]\d{3})+(?:[.,]\d*)?")
+_GROUPED_BY = {
+    mark: re.compile(rf"[-+]?[1-9]\d{{0,2}}(?:\{mark}\d{{3}})+(?:\{decimal}\d*)?")
+    for mark, decimal in (".,", ",.")
+}
+
+
+@dataclass(frozen=True, slots=True)
+class Dialect:
+    """`delimiter` is None for runs of white space."""
+
+    delimiter: str | None
+    decimal: str = "."
+
+    def split(self, line: str) -> list[str]:
+        if '"' in line:
+            text = line.strip("\r") if self.delimiter else line.strip().replace("\t", " ")
+            try:
+                cells = next(csv.reader([text], delimiter=self.delimiter or " ", skipinitialspace=True))
+            except csv.Error:
+                cells = line.split(self.delimiter)
+        else:
+            cells = line.split(self.delimiter)
+        return [cell.strip() for cell in cells]
+
+    def number(self, cell: str) -> float:
+        """NaN for a mark of a missing value. Raises ValueError for anything but that or a number."""
+        cell = cell.strip().strip("'").replace("\u2212", "-")
+        if _MISSING.fullmatch(cell):
+            return math.nan
+        group_mark = "," if self.decimal == "." else "."
+        if _GROUPED.fullmatch(cell) or _GROUPED_BY[group_mark].fullmatch(cell):
+            cell = re.sub(rf"[^-+\d{self.decimal}]", "", cell)
+        plain = cell.replace(self.decimal, ".")
+        if not _NUMBER.fullmatch(plain):
+            raise ValueError(cell)
+        return float(plain)
+
+    def is_number(self, cell: str) -> bool:
+        """True for a value, false for text and for marks of missing values."""
+        try:
+            return not math.isnan(self.number(cell))
+        except ValueError:
+            return False
+
+
+def is_missing(cell: str) -> bool:
+    return bool(_MISSING.fullmatch(cell.strip().strip("'")))
+
+
+def decimal_mark(cells: Sequence[str]) -> str | None:
+    """The decimal mark that these cells prove, "." if none has a mark, None if all read like 1,234."""
+    marked = [
+        cell for cell in cells if re.fullmatch(r"[-+\u2212]?[\d.,' \u00a0\u202f]+([eE][-+]?\d+)?", cell)
+    ]
+    proofs = [
+        max(".,", key=cell.rfind)
+        for cell in marked
+        if re.search(r"\d", cell)
+        and ("." in cell or "," in cell)
+        and not re.fullmatch(r"[-+\u2212]?[1-9]\d{0,2}([.,])\d{3}(\1\d{3})*", cell)
+        and cell.count(max(".,", key=cell.rfind)) == 1
+    ]
+    if proofs:
+        return max(".,", key=proofs.count)
+    return None if any("," in cell for cell in marked) else "."
+
+
+@dataclass(frozen=True, slots=True)
+class Table:
+    """How the rows of a file are laid out."""
+
+    file: TextFile
+    dialect: Dialect
+    notes: list[str]
+    width: int
+    """The cells in a full row, without any comment."""
+    comments: bool = False
+    """Whether a row may have more cells than that."""
+    short_rows: bool = False
+    """Whether a row may leave out empty cells at its end."""
+    converters: dict[int, Callable[[str], float]] = field(default_factory=dict)
+    repeated: frozenset[str] = frozenset()
+    """Header lines, which some loggers write again among the samples."""
+
+    def read(self, span: Span, columns: Sequence[int], skip_blank: bool = False) -> Iterator[np.ndarray]:
+        """Yield float64 (columns, rows). `skip_blank` drops rows in which all of `columns` are empty."""
+        for offset, batch in self.file.batches(span):
+            if not batch.endswith(b"\n"):
+                batch = self._without_cut_row(batch)
+            values = self._parse_plain(batch, columns)
+            if values is None:
+                values = self._parse_cells(offset, batch, columns, skip_blank)
+            if len(values):
+                yield values.T
+
+    def _without_cut_row(self, batch: bytes) -> bytes:
+        """A writer that was stopped leaves half a row, whose last number may lack digits or its exponent."""
+        body, _, last = batch.rpartition(b"\n")
+        cells = self.dialect.split(decode(last))
+        above = [self.dialect.split(decode(line)) for line in body.rsplit(b"\n", 20)[-20:]]
+        if not body or not any(cells) or not self.dialect.is_number(cells[0] or "0") and not self.converters:
+            return batch
+        if len(cells) >= min(self.width, *map(len, above)):
+            at = len(cells) - 1
+            fractions = {len(re.split("[.,]", row[at], maxsplit=1)[-1]) for row in above if len(row) > at}
+            fixed = len(above) == 20 and len(fractions) == 1 and re.search(r"[.,]", "".join(above[-1][at:]))
+            fraction = len("".join(re.split("[.,]", cells[at], maxsplit=1)[1:]))
+            broken = re.fullmatch(r"[-+]?[\d.,]+[eE][-+]?", cells[at])
+            if not broken and not (fixed and fraction < min(fractions) and not is_missing(cells[at])):
+                return batch
+        add_note(self.notes, "The file is truncated: its last row is incomplete and was left out.")
+        return body + b"\n"
+
+    def _parse_plain(self, batch: bytes, columns: Sequence[int]) -> np.ndarray | None:
+        delimiter = self.dialect.delimiter
+        if self.dialect.decimal == "," and delimiter != ",":
+            if b"." in batch and not self.comments and not self.converters:
+                return None
+            batch = batch.replace(b",", b".")
+        elif self.dialect.decimal == ",":
+            return None
+        lines = batch.decode("latin-1").rstrip("\r\n").split("\n")
+        if not lines[0].strip() or not (self.comments or self._is_rectangular(batch, lines)):
+            return None
+        try:
+            values = np.loadtxt(
+                lines,
+                delimiter=delimiter,
+                usecols=columns,
+                comments=None,
+                quotechar='"',
+                ndmin=2,
+                converters={
+                    column: self.converters[column] for column in columns if column in self.converters
+                }
+                or None,
+            )
+        except ValueError:
+            return None
+        return values if len(values) == len(lines) else None
+
+    def _is_rectangular(self, batch: bytes, lines: list[str]) -> bool:
+        """A row with a cell too many would be read with its values in the wrong channels."""
+        if self.dialect.delimiter is None:
+            return len(batch.split()) == self.width * len(lines)
+        first = self.dialect.split(lines[0])
+        if len(first) < self.width or any(first[self.width :]):
+            return False
+        mark = self.dialect.delimiter.encode()
+        if len(first) > self.width and batch.replace(b"\r", b"").count(mark + b"\n") != len(lines):
+            return False
+        return batch.count(mark) == (len(first) - 1) * len(lines)
+
+    def _parse_cells(self, offset: int, batch: bytes, columns: Sequence[int], skip_blank: bool) -> np.ndarray:
+        rows = []
+        lines = decode(batch).removesuffix("\n").split("\n")
+        for index, line in enumerate(lines):
+            text = line.strip().lstrip("\ufeff")
+            cells = self.dialect.split(line)
+            if text in self.repeated or (text.startswith(("#", "%", "//")) and not is_missing(cells[0])):
+                continue
+            if not any(cells) and (self.comments or not self._is_lost_sample(cells, lines, index)):
+                continue
+            try:
+                if any(cells):
+                    self._check_width(cells)
+                wanted = [cells[column] if column < len(cells) else "" for column in columns]
+                if any(wanted) or not skip_blank:
+                    rows.append(
+                        [self._value(cell, column) for cell, column in zip(wanted, columns, strict=True)]
+                    )
+            except FpcgError as error:
+                raise FpcgError(f"Line {self.file.line_number(offset) + index}: {error}") from None
+        return np.array(rows, dtype=np.float64).reshape(len(rows), len(columns))
+
+    def _is_lost_sample(self, cells: list[str], lines: list[str], index: int) -> bool:
+        """Whether an empty row stands for missing values, as pandas writes them, and not for spacing."""
+        marked = len(cells) >= self.width and lines[index].strip("\r ") != ""
+        return marked and any(any(self.dialect.split(lines[at])) for at in range(len(lines) - 1, index, -1))
+
+    def _check_width(self, cells: list[str]) -> None:
+        extra = [cell for cell in cells[self.width :] if cell]
+        too_many = extra and not self.comments and not extra[0].startswith("#")
+        if too_many or (len(cells) < self.width and not self.short_rows):
+            raise FpcgError(
+                f"it has {len(cells)} cells where other rows have {self.width}. Mend or delete that line."
+            )
+
+    def _value(self, cell: str, column: int) -> float:
+        try:
+            if column in self.converters and not is_missing(cell):
+                return self.converters[column](cell)
+            return self.dialect.number(cell)
+        except ValueError:
+            raise FpcgError(
+                f"{cell[:40]!r} in column {column + 1} is not a number. Mend it, or leave the cell empty."
+            ) from None

@@ -1,0 +1,163 @@
+"""Tells a file's format from its content, and opens it. Each reader is imported only when needed."""
+
+import importlib
+import re
+import struct
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+from fpcg_ml.errors import FpcgError
+from fpcg_ml.formats.edf import is_edf, open_edf
+from fpcg_ml.formats.pcm import open_pcm
+from fpcg_ml.formats.source import Source
+from fpcg_ml.formats.text import TextFile, text_encoding
+from fpcg_ml.formats.wfdb_record import is_wfdb_header, open_wfdb
+
+_BINARY = (
+    (
+        rb"(RIF[FX]|RF64)....WAVE|riff\x2e\x91|fLaC|OggS|FORM....AIF[FC]|caff|ID3[\x02-\x04]",
+        "audio.open_audio",
+    ),
+    (rb"TDSm", "tdms.open_tdms"),
+    (rb"MATLAB \d\.\d MAT-file|\x89HDF\r\n", "matlab.open_matlab"),
+    (rb"\x93NUMPY|PK\x03\x04.{26}[^/]{1,200}?\.npy", "numpy_file.open_numpy"),
+)
+_REFUSED = (
+    (rb"TDSh", "It is a TDMS index. Open the .tdms file beside it."),
+    (rb"PK\x03\x04|\xd0\xcf\x11\xe0", "It is a spreadsheet or an archive. Save it as CSV, or unpack it."),
+    (rb"\x1f\x8b\x08|BZh\d1AY|\xfd7zXZ|7z\xbc\xaf|\x28\xb5\x2f\xfd", "It is compressed. Unpack it first."),
+    (rb"%PDF|\x89PNG|\xff\xd8\xff[\xe0\xe1]|GIF8[79]a|\x7fELF", "It is not a recording."),
+    (rb"....ftyp", "It is MP4 audio or video. Convert it to WAV."),
+    (rb"version https://git-lfs", "It is a Git LFS pointer, not the data. Run 'git lfs pull'."),
+    (rb"(?i)\s*<(!doctype html|html)", "It is a web page, not the data. Download the file again."),
+)
+_HAVE_HEADERS = {
+    ".wav",
+    ".flac",
+    ".tdms",
+    ".edf",
+    ".bdf",
+    ".mat",
+    ".npy",
+    ".npz",
+    ".lvm",
+    ".csv",
+    ".tsv",
+    ".txt",
+}
+FORMATS = "WAV, FLAC, WFDB, EDF, TDMS, LVM, LabChart text or .mat, MATLAB, NumPy, delimited text or raw PCM"
+
+
+@contextmanager
+def blaming(path: Path) -> Iterator[None]:
+    """Put the file's name before our errors, and make ours of whatever a library raises on a damaged file."""
+    try:
+        yield
+    except FpcgError as error:
+        if str(error).startswith(f"{path}: "):
+            raise
+        raise FpcgError(f"{path}: {error}") from error
+    except (PermissionError, FileNotFoundError) as error:
+        raise FpcgError(f"{path}: Cannot read {error.filename or 'it'}: {error.strerror}.") from error
+    except ImportError:
+        raise
+    except Exception as error:
+        cause = " ".join(str(error).split())[:200]
+        raise FpcgError(
+            f"{path}: The file is damaged or truncated ({type(error).__name__}: {cause})."
+        ) from error
+
+
+def open_source(path: Path, pcm: str | None = None, channels: int | None = None) -> Source:
+    """Open `path`, which may be a WFDB record's name. Giving `pcm` reads it as raw samples, whatever it holds."""
+    with blaming(path):
+        source = _open(_existing(path), pcm, channels)
+        if not any(block.channels for block in source.blocks):
+            raise FpcgError(" ".join(["It holds no channel of samples.", *source.notes]))
+        return source
+
+
+def _existing(path: Path) -> Path:
+    if not path.is_file() and (header := Path(f"{path}.hea")).is_file():
+        path = header
+    if path.is_dir():
+        raise FpcgError("It is a folder. Name the files in it.")
+    if not path.exists():
+        raise FpcgError("There is no such file.")
+    if not path.is_file():
+        raise FpcgError("It is a pipe or a device. Save it to a file, or pipe it to 'fpcg stream BUNDLE -'.")
+    if not path.stat().st_size:
+        raise FpcgError("The file is empty.")
+    return path
+
+
+def _open(path: Path, pcm: str | None, channels: int | None) -> Source:
+    if pcm is not None:
+        return open_pcm(path, pcm, channels)
+    with path.open("rb") as file:
+        head = file.read(1 << 16)
+    header = _wfdb_header_of(path)
+    for signature, reader in _BINARY:
+        # PhysioNet's .mat records hold raw counts; their header has the rate and the gain.
+        if re.match(signature, head, re.DOTALL) and not (header and reader.startswith("matlab")):
+            return _call(reader, path)
+    if is_edf(head):
+        return open_edf(path)
+    if header:
+        return open_wfdb(header)
+    if _is_mat4(head):
+        return _call("matlab.open_matlab", path)
+    for signature, advice in _REFUSED:
+        if re.match(signature, head, re.DOTALL):
+            raise FpcgError(advice)
+    if text_encoding(head):
+        return _open_text(path)
+    if path.suffix.lower() in (".adicht", ".adidat"):
+        raise FpcgError("It is LabChart's own format. In LabChart, export it as text or as MATLAB.")
+    if path.suffix.lower() in _HAVE_HEADERS:
+        raise FpcgError(
+            f"It is damaged, truncated or not a {path.suffix} file: its start fits none of {FORMATS}. "
+            "For samples with no header, give --pcm and --fs."
+        )
+    return open_pcm(path, None, channels)
+
+
+def _open_text(path: Path) -> Source:
+    from fpcg_ml.formats import delimited, labchart_text
+
+    file = TextFile(path)
+    start = next(file.batches(file.whole, 1 << 14), (0, b""))[1].decode("latin-1")
+    if not start.strip():
+        raise FpcgError("The file is empty.")
+    if re.search(r"^\W{0,2}LabVIEW Measurement|^\W?\*\*\*End_of_Header", start, re.MULTILINE | re.IGNORECASE):
+        return _call("lvm.open_lvm", file)
+    if labchart_text.SIGNATURE.search(start) or start.startswith("Interval="):
+        return labchart_text.open_labchart_text(file)
+    if path.suffix.lower() == ".hea" or is_wfdb_header(start):
+        return open_wfdb(path)
+    return delimited.open_delimited(file)
+
+
+def _call(reader: str, file: Path | TextFile) -> Source:
+    module, function = reader.split(".")
+    return getattr(importlib.import_module(f"fpcg_ml.formats.{module}"), function)(file)
+
+
+def _wfdb_header_of(path: Path) -> Path | None:
+    """The header beside a signal file, if it names that file."""
+    header = path.with_suffix(".hea")
+    if header == path or not header.is_file():
+        return None
+    with header.open("rb") as file:
+        named = re.search(rb"^\s*" + re.escape(path.name.encode()) + rb"\s", file.read(1 << 20), re.MULTILINE)
+    return header if named or path.suffix == ".dat" else None
+
+
+def _is_mat4(head: bytes) -> bool:
+    """MAT v4 has no signature: it starts with five small integers and a variable's name."""
+    for order in "<>" if len(head) > 22 else "":
+        kind, rows, columns, imaginary, length = struct.unpack_from(f"{order}5i", head)
+        if 0 <= kind <= 1052 and min(rows, columns) >= 0 and imaginary in (0, 1) and 1 < length < 65:
+            return bool(re.fullmatch(rb"[A-Za-z]\w*\0", head[20 : 20 + length]))
+    return False

@@ -1,0 +1,99 @@
+"""What every reader returns: blocks of channels, whose samples are read on demand."""
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from fpcg_ml.errors import FpcgError
+
+CHUNK_VALUES = 1 << 18
+MAX_CHANNELS = 1024
+MAX_BLOCKS = 500_000
+MAX_RATE_HZ = 1e6
+MAX_DURATION_S = 48 * 3600
+MAX_LOADED_BYTES = 2 << 30
+"""The most that is held in memory at once, by `read_recording` and by formats that cannot stream."""
+
+Reader = Callable[[Sequence[int]], Iterator[np.ndarray]]
+"""Takes 0-based numbers of channels of one rate; yields float64 chunks of shape (channels, time)."""
+
+
+@dataclass(frozen=True, slots=True)
+class Channel:
+    """`unit`, `fs` and `samples` are None where the file does not say."""
+
+    name: str
+    unit: str | None = None
+    fs: float | None = None
+    samples: int | None = None
+    is_time: bool = False
+    """A stored time axis. It is listed, but has no number and takes no role."""
+    is_sparse: bool = False
+    """Has fewer samples than its neighbours, so it does not line up with them."""
+
+
+@dataclass(frozen=True, slots=True)
+class Block:
+    """One stretch of acquisition: a LabChart block, a LabVIEW segment or a TDMS group."""
+
+    channels: tuple[Channel, ...]
+    read: Reader
+    name: str = ""
+    start_s: float | None = None
+    """On a clock that the file's blocks share."""
+    rows: int | None = None
+    """The length, where the channels cannot promise it before they are read."""
+    abdominal: tuple[int, ...] = ()
+    """0-based roles, where the file itself stores them."""
+    thoracic: tuple[int, ...] = ()
+
+    @property
+    def duration_s(self) -> float | None:
+        lengths = [
+            (channel.samples or self.rows or 0) / channel.fs for channel in self.channels if channel.fs
+        ]
+        return max(lengths) if any(lengths) else None
+
+
+@dataclass(frozen=True)
+class Source:
+    """An opened file. Reading may add to `notes`, as when it meets a gap."""
+
+    format: str
+    blocks: list[Block]
+    notes: list[str]
+    sensor: str | None = None
+
+
+def add_note(notes: list[str], note: str) -> None:
+    """Add `note` once, however often the file is read."""
+    if note not in notes:
+        notes.append(note)
+
+
+def spans(samples: int, channels: int) -> Iterator[tuple[int, int]]:
+    """Cut `samples` into (start, stop) pieces of bounded memory."""
+    step = max(1, CHUNK_VALUES // max(1, channels))
+    for start in range(0, samples, step):
+        yield start, min(samples, start + step)
+
+
+def check_channel_count(count: int) -> None:
+    if count > MAX_CHANNELS:
+        raise FpcgError(
+            f"It has {count} channels and the limit is {MAX_CHANNELS}. "
+            "If its rows are channels, save it with one column per channel."
+        )
+
+
+def check_loadable(size_bytes: float, advice: str) -> None:
+    if size_bytes > MAX_LOADED_BYTES:
+        raise FpcgError(
+            f"It needs {size_bytes / 2**30:.1f} GiB of memory at once and the limit is "
+            f"{MAX_LOADED_BYTES >> 30} GiB. {advice}"
+        )
+
+
+def truncation_note(held: int, promised: int) -> str:
+    return f"The file is truncated: it holds {held} of the {promised} samples that its header promises."

@@ -1,0 +1,77 @@
+"""Recognises time columns by name, and reads clock times and dates in them."""
+
+import re
+from collections.abc import Callable
+from datetime import date
+
+_SECONDS_PER_UNIT = {
+    **dict.fromkeys(("s", "sec", "secs", "second", "seconds"), 1.0),
+    **dict.fromkeys(("ms", "msec", "millis", "millisecond", "milliseconds"), 1e-3),
+    **dict.fromkeys(("us", "\u00b5s", "\u03bcs", "usec", "micros", "microsecond", "microseconds"), 1e-6),
+    **dict.fromkeys(("ns", "nanoseconds"), 1e-9),
+    **dict.fromkeys(("min", "mins", "minute", "minutes"), 60.0),
+    **dict.fromkeys(("h", "hr", "hour", "hours"), 3600.0),
+}
+_TIME_WORDS = {"time", "times", "timestamp", "timestamps", "datetime", "elapsed", "zeit", "temps", "tiempo", "tempo", "czas", "cas", "\u010das", "tijd"}  # fmt: skip
+_CLOCK = re.compile(
+    r"\[?(?:(?P<date>\d{1,4}[-/.]\d{1,2}[-/.]\d{1,4})[T ]+|(?P<days>\d+) days? )?"
+    r"(?:(?P<h>\d+):)?(?P<m>\d+):(?P<s>\d\d(?:[.,]\d+)?) ?(?P<half>[AP]M)?"
+    r"(?:Z|(?P<zone>[-+]\d\d):?(?P<zone_m>\d\d))?(?: \d\d/\d\d/\d{4})?\]?",
+    re.IGNORECASE,
+)
+
+
+def seconds_per(unit: str | None) -> float | None:
+    return _SECONDS_PER_UNIT.get((unit or "").strip().lower())
+
+
+def words_of(name: str) -> list[str]:
+    """`ElapsedTime_ms` is elapsed, time, ms."""
+    return re.findall(r"[^\W_]+", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name).lower())
+
+
+def time_scale(name: str, unit: str | None = None) -> float | None:
+    """Seconds per unit if `name` is that of a time axis, else None. Without a unit it is in seconds."""
+    words = words_of(name)
+    stated = next(filter(None, map(seconds_per, [unit, *reversed(words)])), None)
+    rest = [word for word in words if not seconds_per(word)]
+    if (
+        _TIME_WORDS.intersection(words)
+        or rest in (["t"], ["x", "value"])
+        or (words and not rest and words != ["h"])
+    ):
+        return stated or 1.0
+    return None
+
+
+def is_clock_time(cell: str) -> bool:
+    return bool(_CLOCK.fullmatch(cell.strip("' ")))
+
+
+def clock_reader(first: str) -> Callable[[str], float]:
+    """A parser of cells like `first`, such as 12:00:01.250, into seconds since `first`."""
+
+    def parts(cell: str) -> tuple[int | None, float]:
+        match = _CLOCK.fullmatch(cell.strip("' \r"))
+        if not match:
+            raise ValueError(cell)
+        hours = int(match["h"] or 0)
+        if match["half"]:
+            hours = hours % 12 + 12 * (match["half"].upper() == "PM")
+        seconds = 3600 * hours + 60 * int(match["m"]) + float(match["s"].replace(",", "."))
+        if match["zone"]:
+            seconds -= 3600 * int(match["zone"]) + 60 * int(match["zone"][0] + match["zone_m"])
+        if match["date"] and re.match(r"\d{4}", match["date"]):
+            return date(*map(int, re.split("[-/.]", match["date"]))).toordinal(), seconds
+        return (int(match["days"]) if match["days"] else None), seconds
+
+    first_day, first_s = parts(first)
+
+    def read(cell: str) -> float:
+        day, seconds = parts(cell)
+        if day is None or first_day is None:
+            # 01/02/2024 could be either month, so passing midnight is told from the time alone.
+            return round(seconds - first_s + 86400 * (seconds < first_s - 60), 9)
+        return round(86400 * (day - first_day) + seconds - first_s, 9)
+
+    return read
