@@ -4,5 +4,6 @@ import os
 
 __version__ = "0.1.0"
 
-# MLflow reads this when it is imported, and these are medical data.
+# Both libraries read these when they are imported, and these are medical data.
 os.environ.setdefault("MLFLOW_DISABLE_TELEMETRY", "true")
+os.environ.setdefault("ORT_DISABLE_TELEMETRY", "1")

@@ -90,7 +90,7 @@ def _no_values() -> np.ndarray:
 class Beats:
     """Beats that became final, in order. No later chunk holds one before `until_s`.
 
-    `quality` is the chance, 0 to 1, that a beat is real. Signal loss is the absence of beats.
+    `quality`, 0 to 1, says how far to trust a beat. Signal loss is the absence of beats.
     """
 
     until_s: float

@@ -27,7 +27,7 @@ class RhythmDecoder:
         self._came_by = np.zeros((HISTORY_FRAMES, len(self.intervals)), dtype=np.int16)
 
     def push(self, evidence: np.ndarray) -> np.ndarray:
-        """Take log-likelihood ratios (frames, intervals); give the recent beats of the best path, as frames."""
+        """Take log-likelihood ratios (frames, intervals); give the frames of the best path's beats."""
         first, self.frames = self.frames, self.frames + len(evidence)
         _advance(
             evidence, first, self.intervals, self._change_cost, self._jump_cost, self._leaving, self._came_by

@@ -13,6 +13,7 @@ from fpcg_ml.stages import RATE_HZ, Beats, Detector, Signals
 from fpcg_ml.windowed import WindowBuffer
 
 _SHORTEST_HOP_S = 0.1
+_HYSTERESIS = 0.2
 
 
 @dataclass
@@ -28,17 +29,21 @@ class _SoundState:
     frames: int = 0
     final_frame: int = 0
     last_beat: float = -np.inf
+    trusting: bool = False
 
 
 @dataclass(frozen=True)
 class SoundDetector(Detector):
-    """Decides each beat `lag_s` after its evidence is in, and drops those under `min_quality`."""
+    """Decides each beat `lag_s` after its evidence is in, and reports only those that it trusts.
+
+    Trust begins at `min_quality`, and ends 0.2 below it.
+    """
 
     min_bpm: float = 48.0
     max_bpm: float = 230.0
     stiffness: float = 25.0
     jump_cost: float = 10.0
-    min_quality: float = 0.5
+    min_quality: float = 0.65
     hop_s: float = 0.4
     lag_s: float = 1.7
 
@@ -124,7 +129,9 @@ class SoundDetector(Detector):
             if frame - state.last_beat < decoder.intervals[0] - 2 or not state.valid[frame - state.frames]:
                 continue
             quality = self._quality(state.cues, rows, beat)
-            if quality >= self.min_quality:
+            # Without hysteresis a borderline signal could lose every other beat, and show half its rate.
+            state.trusting = quality >= self.min_quality - _HYSTERESIS * state.trusting
+            if state.trusting:
                 state.last_beat = frame
                 centre = max(frame + _peak_offset(state.cues[:, 0], rows[beat]), first - 0.5, 0)
                 beats.append((centre / FRAME_HZ, quality))

@@ -176,6 +176,15 @@ def default_model(layout: Layout) -> str:
     return models["several_channels" if len(layout.abdominal) > 1 else "one_channel"]
 
 
+def reference_builders(layout: Layout, model: Config | Extractor) -> tuple[Extractor, ...]:
+    """The stages that make a reference from the abdominal channels, where a model needs one and none exists."""
+    builder = load_config("sensor", layout.sensor)["about"].get("reference")
+    if not builder or layout.thoracic or isinstance(model, Extractor):
+        return ()
+    first = load_config("model", model.split("+")[0] if isinstance(model, str) else model)
+    return build_extractors(builder) if first.get("about", {}).get("needs") == "thoracic" else ()
+
+
 def build_pipeline(
     layout: Layout,
     model: Config | Extractor | Sequence[Extractor] | None = None,
@@ -189,7 +198,8 @@ def build_pipeline(
     if isinstance(model, list | tuple):
         extractors = tuple(model)
     else:
-        extractors = build_extractors(model or default_model(layout))  # type: ignore[arg-type]
+        chosen: Config | Extractor = model or default_model(layout)  # type: ignore[assignment]
+        extractors = (*reference_builders(layout, chosen), *build_extractors(chosen))
     budget_s = MAX_LOOKAHEAD_S - sum(stage.lookahead_s for stage in (front, *extractors))
     return Pipeline(
         layout.sensor,
