@@ -133,7 +133,7 @@ def _variability(rng: np.random.Generator, time_s: np.ndarray, name: str) -> np.
     if name == "sinusoidal":
         wave = np.sin(2 * np.pi * (time_s * rng.uniform(3.2, 4.8) / 60 + rng.random()))
         return rng.uniform(3.5, 7) * wave + 0.3 * swings
-    return swings * (rng.uniform(0.35, 0.65) if name == "reduced_variability" else rng.uniform(1.8, 3.2))
+    return swings * (rng.uniform(0.35, 0.65) if name == "reduced_variability" else rng.uniform(2.2, 3.5))
 
 
 def _events(rng: np.random.Generator, duration_s: float, name: str, level_bpm: float) -> list[RhythmEvent]:

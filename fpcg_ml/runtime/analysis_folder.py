@@ -1,0 +1,58 @@
+"""Where the results of `analyze` go. A folder appears whole, and replaces only an earlier result of its file."""
+
+import itertools
+import json
+import secrets
+import shutil
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+from fpcg_ml.errors import FpcgError
+
+FETAL, BEATS, RATES, REPORT, SUMMARY = "fetal.wav", "beats.csv", "fhr.csv", "report.html", "summary.json"
+_FILES = (FETAL, BEATS, RATES, REPORT, SUMMARY)
+_MAX_SUMMARY_BYTES = 20_000_000
+
+
+@contextmanager
+def staging_folder(out_dir: Path) -> Iterator[Path]:
+    """A hidden folder in `out_dir` to write into. It is removed unless it was published."""
+    staging = out_dir / f".partial-{secrets.token_hex(6)}"
+    try:
+        staging.mkdir(parents=True)
+    except OSError as error:
+        raise FpcgError(f"Cannot write in {out_dir} ({error.strerror}). Choose another --out.") from error
+    try:
+        yield staging
+    finally:
+        shutil.rmtree(staging, ignore_errors=True)
+
+
+def publish(staging: Path, recording: Path) -> Path:
+    """Move the results to the first of STEM, STEM-2, ... where they would overwrite nothing of another file."""
+    stem = recording.stem.strip(".") or "recording"
+    for number in itertools.count(1):
+        folder = staging.with_name(stem if number == 1 else f"{stem}-{number}")
+        if not (folder.exists() or folder.is_symlink()):
+            try:
+                return staging.rename(folder)
+            except OSError:
+                if not folder.exists():  # otherwise another process was faster
+                    raise
+        if folder.is_dir() and _is_free_for(folder, recording):
+            for name in _FILES:
+                shutil.move(staging / name, folder / name)
+            break
+    return folder
+
+
+def _is_free_for(folder: Path, recording: Path) -> bool:
+    if not any((folder / name).exists() for name in _FILES):
+        return True
+    try:
+        with (folder / SUMMARY).open("rb") as file:
+            summary = json.loads(file.read(_MAX_SUMMARY_BYTES))
+        return summary["written_by"].startswith("fpcg-ml") and summary["file"] == str(recording.resolve())
+    except (OSError, ValueError, KeyError, TypeError, AttributeError):
+        return False

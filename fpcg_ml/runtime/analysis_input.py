@@ -1,0 +1,82 @@
+"""What `analyze` keeps of the raw input as it streams by: its length, its range, and a few excerpts."""
+
+import numpy as np
+
+from fpcg_ml.errors import FpcgError
+from fpcg_ml.recording import Layout
+from fpcg_ml.stages import RATE_HZ, Notice
+
+SHORTEST_S = 5.0
+EXCERPT_S = 4
+_MAX_EXCERPTS = 128
+
+
+def check_length(duration_s: float) -> None:
+    if duration_s < SHORTEST_S:
+        raise FpcgError(
+            f"It is too short: {duration_s:.3g} s, and finding a rhythm takes at least {SHORTEST_S:g} s. "
+            "If it should be longer, check its rate (--fs) and whether it was cut off."
+        )
+
+
+class InputWatch:
+    """`excerpts` maps start times in seconds to the first abdominal channel, evenly over any length."""
+
+    def __init__(self, layout: Layout) -> None:
+        self.excerpts: dict[int, np.ndarray] = {}
+        self._layout = layout
+        self._samples = self._incomplete = 0
+        self._lowest, self._highest = np.full((2, len(layout.names)), np.nan)
+        self._next_s, self._every_s = 0, EXCERPT_S
+        self._pieces: list[np.ndarray] = []
+
+    @property
+    def duration_s(self) -> float:
+        return self._samples / self._layout.fs
+
+    def push(self, raw: np.ndarray) -> None:
+        """Take the next chunk (channels, time)."""
+        self._lowest = np.fmin(self._lowest, np.fmin.reduce(raw, axis=1, initial=np.nan))
+        self._highest = np.fmax(self._highest, np.fmax.reduce(raw, axis=1, initial=np.nan))
+        self._incomplete += int(np.isnan(raw).any(axis=0).sum())
+        self._collect(raw[self._layout.abdominal[0]])
+        self._samples += raw.shape[1]
+
+    def finish(self) -> list[Notice]:
+        """What is amiss with the input as a whole. Raises FpcgError if there was nothing to analyse."""
+        check_length(self.duration_s)
+        names, is_flat = self._layout.names, ~(self._highest > self._lowest)
+        blank = [repr(name) for name, lowest in zip(names, self._lowest, strict=True) if np.isnan(lowest)]
+        if blank and self._incomplete == self._samples:
+            raise FpcgError(
+                f"Every sample of {', '.join(blank)} is missing (NaN or blank). Choose other channels."
+            )
+        if is_flat[list(self._layout.abdominal)].all():
+            raise FpcgError(
+                "It is silent: the abdominal signal never changes. Check the sensor, and --abdominal."
+            )
+        findings = [
+            ("silent_channel", f"Channel {names[row]!r} is silent. Check its sensor.")
+            for row in np.flatnonzero(is_flat)
+        ]
+        if self._incomplete:
+            missing_s = self._incomplete / self._layout.fs
+            findings.append(("missing_samples", f"Samples are missing for {missing_s:.3f} s in all."))
+        return [Notice(code, message, np.nan) for code, message in findings]
+
+    def _collect(self, channel: np.ndarray) -> None:
+        fs = self._layout.fs
+        while True:
+            start, stop = (round((self._next_s + time_s) * fs) - self._samples for time_s in (0, EXCERPT_S))
+            if start >= len(channel):
+                return
+            self._pieces.append(channel[max(start, 0) : stop].copy())
+            if stop > len(channel):
+                return
+            excerpt, group = np.concatenate(self._pieces), max(1, int(fs // RATE_HZ))
+            self.excerpts[self._next_s] = excerpt[: len(excerpt) // group * group].reshape(-1, group).mean(1)
+            self._pieces = []
+            if len(self.excerpts) > _MAX_EXCERPTS:
+                self.excerpts = dict(list(self.excerpts.items())[::2])
+                self._every_s *= 2
+            self._next_s += self._every_s
