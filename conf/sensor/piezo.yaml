@@ -1,0 +1,11 @@
+_target_: fpcg_ml.sensors.piezo.PiezoFrontEnd
+band_hz: [0.75, 400.0]
+mains_hz: [50.0, 60.0]
+notch_q: 60.0
+gate: 0.3
+gate_window_s: 2.0
+about:
+  summary: Piezo discs and PVDF films, with a mains notch and a gate against loose sensors.
+  model: {with_reference: nlms, several_channels: none, one_channel: none}
+  detector: tracker
+  maternal: maternal_sounds

@@ -1,0 +1,96 @@
+"""The correlation gate: sensors on one body hear the same sources, and a loose one does not."""
+
+import numpy as np
+
+from fpcg_ml.kernels.jit import jit
+from fpcg_ml.sensors.notices import NoticeLog
+from fpcg_ml.stages import RATE_HZ
+
+_HOP = RATE_HZ // 4
+
+
+@jit
+def correlated_channels(covariance: np.ndarray, threshold: float) -> np.ndarray:
+    """(channels,): true where the absolute correlation with some other channel reaches `threshold`."""
+    spread = np.sqrt(np.maximum(np.diag(covariance), 0.0))
+    passes = np.zeros(len(covariance), dtype=np.bool_)
+    for row in range(len(covariance)):
+        for other in range(row):
+            product = spread[row] * spread[other]
+            if product > 0 and abs(covariance[row, other]) >= threshold * product:
+                passes[row] = passes[other] = True
+    return passes
+
+
+class CorrelationGate:
+    """The state of one stream. Four times a second, the last `window_s` decide which channels pass next."""
+
+    def __init__(self, names: tuple[str, ...], threshold: float, window_s: float) -> None:
+        self.notices = NoticeLog()
+        self._names, self._threshold = names, threshold
+        # Sums of products for each hop of the window; the last row and column go with a constant 1.
+        self._sums = np.zeros((round(window_s * RATE_HZ / _HOP), len(names) + 1, len(names) + 1))
+        self._passing = np.ones(len(names), dtype=bool)
+        self._received = 0
+
+    def push(self, samples: np.ndarray, valid: np.ndarray) -> np.ndarray | None:
+        """Where `samples` (channels, time) pass the gate, in the same shape; None if they all do."""
+        passes, all_pass = _gate(samples, valid, self._received, self._sums, self._passing, self._threshold)
+        first, self._received = self._received, self._received + len(valid)
+        if all_pass:
+            return None
+        for n in range(-first % _HOP, len(valid), _HOP):
+            self._warn(passes[:, n], (first + n) / RATE_HZ)
+        return passes
+
+    def _warn(self, passing: np.ndarray, time_s: float) -> None:
+        if not passing.any():
+            text = "No two sensors hear the same signal, so it counts as lost. Check their contact."
+            self.notices.add("uncorrelated_sensors", text, time_s)
+            return
+        for row in np.flatnonzero(~passing):
+            text = f"{self._names[row]} hears nothing that the others do, and is left out. Check its contact."
+            self.notices.add("loose_sensor", text, time_s)
+
+
+@jit
+def _gate(
+    samples: np.ndarray,
+    valid: np.ndarray,
+    first: int,
+    sums: np.ndarray,
+    passing: np.ndarray,
+    threshold: float,
+) -> tuple[np.ndarray, bool]:
+    channels = len(samples)
+    passes, all_pass = np.empty(samples.shape, dtype=np.bool_), True
+    for n in range(samples.shape[1]):
+        hop = (first + n) // _HOP % len(sums)
+        if (first + n) % _HOP == 0:
+            _decide(sums, passing, threshold)
+            sums[hop] = 0.0
+        for row in range(channels):
+            passes[row, n] = passing[row]
+            all_pass &= passing[row]
+            if valid[n]:
+                sums[hop, channels, row] += samples[row, n]
+                for other in range(row + 1):
+                    sums[hop, row, other] += samples[row, n] * samples[other, n]
+        sums[hop, channels, channels] += valid[n]
+    return passes, all_pass
+
+
+@jit
+def _decide(sums: np.ndarray, passing: np.ndarray, threshold: float) -> None:
+    total, channels = sums.sum(axis=0), len(passing)
+    count = total[channels, channels]
+    if count < 2 * _HOP:  # too little to judge by: the last decision stands
+        return
+    covariance = np.zeros((channels, channels))
+    for row in range(channels):
+        for other in range(row + 1):
+            covariance[row, other] = total[row, other] - total[channels, row] * total[channels, other] / count
+        if covariance[row, row] < 1e-12 * total[row, row]:  # a flat channel, but for rounding
+            covariance[row, row] = 0.0
+    for row, passes in enumerate(correlated_channels(covariance, threshold)):
+        passing[row] = passes
