@@ -15,6 +15,7 @@ from fpcg_ml.stages import RATE_HZ, Extractor, Signals
 MAX_TAPS = 4096
 RUNAWAY_RATIO = 1e6
 """A filter has diverged when its output is this many times the largest input so far."""
+_SCAN_SAMPLES = 512
 
 
 def require(holds: bool, method: str, setting: str, rule: str, value: Any) -> None:
@@ -102,7 +103,7 @@ class Canceller(Extractor):
         require_reference(self.method, empty)
         channels, rows = len(empty.thoracic), len(empty.abdominal)
         filters = [self._new_filter(channels) for _ in range(rows)]
-        history = np.zeros((self.taps - 1) * channels)
+        history = np.zeros(self.taps * channels)
         return _State(filters, history, np.full(rows, self._initial_output()), empty[:0])
 
     def process(self, state: _State, chunk: Signals, final: bool = False) -> Signals:
@@ -169,11 +170,14 @@ class TrainableCanceller(Canceller):
 def _first_runaway(primary: np.ndarray, error: np.ndarray, peaks: np.ndarray) -> int:
     """The first sample at which a row's output is out of bounds, or -1. Advances `peaks` (rows,)."""
     for row in range(len(primary)):
-        peak = peaks[row]
-        for t in range(primary.shape[1]):
-            if abs(primary[row, t]) > peak:
-                peak = abs(primary[row, t])
-            if not abs(error[row, t]) <= RUNAWAY_RATIO * peak:
-                return t
-        peaks[row] = peak
+        for start in range(0, primary.shape[1], _SCAN_SAMPLES):
+            inputs, outputs = primary[row, start:][:_SCAN_SAMPLES], error[row, start:][:_SCAN_SAMPLES]
+            # Most stretches hold neither a new peak nor a fault, and this test of it vectorises.
+            peak, quiet = peaks[row], True
+            for t in range(len(inputs)):
+                quiet &= (abs(inputs[t]) <= peak) & (abs(outputs[t]) <= RUNAWAY_RATIO * peak)
+            for t in range(0 if quiet else len(inputs)):
+                peaks[row] = max(peaks[row], abs(inputs[t]))
+                if not abs(outputs[t]) <= RUNAWAY_RATIO * peaks[row]:
+                    return start + t
     return -1

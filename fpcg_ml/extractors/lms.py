@@ -12,6 +12,7 @@ from fpcg_ml.kernels.lms import lms_forward
 
 class _Filter(NamedTuple):
     weights: np.ndarray
+    pending: np.ndarray
     channels: int
     mu: np.ndarray
 
@@ -38,7 +39,8 @@ class LmsCanceller(TrainableCanceller):
         self._require(bool(fits), "mu", f"{rule}, as one number or one for each of the {self.taps} taps")
 
     def _new_filter(self, channels: int) -> _Filter:
-        return _Filter(self._first_weights(channels), channels, to_line_order(self.mu, channels, self.taps))
+        mu = to_line_order(self.mu, channels, self.taps)
+        return _Filter(self._first_weights(channels), np.array([0.0, 1.0 - self.leakage]), channels, mu)
 
     def _filter(
         self, state: _Filter, primary: np.ndarray, line: np.ndarray, adapt: np.ndarray, error: np.ndarray

@@ -1,8 +1,8 @@
 """The memory layout that the filter kernels share.
 
-A *line* holds the reference time-major, `line[time * channels + channel]`, after `taps - 1` samples of
-history. The regressor of sample t is then the one slice `line[t * channels:][:taps * channels]`, oldest
-sample first, and the kernels keep their weights in that order.
+A *line* holds the reference time-major, `line[time * channels + channel]`, after `taps` samples of
+history. The regressor of sample t is then the one slice `line[(t + 1) * channels:][:taps * channels]`,
+oldest sample first, and the kernels keep their weights in that order.
 """
 
 import numpy as np
@@ -13,11 +13,11 @@ from fpcg_ml.kernels.simd import LANES
 
 @jit
 def advance_line(history: np.ndarray, reference: np.ndarray) -> np.ndarray:
-    """The line of `reference` (channels, time). Moves `history` ((taps - 1) * channels,) to its end."""
+    """The line of `reference` (channels, time). Moves `history` (taps * channels,) to its end."""
     channels, samples = reference.shape
     held, fresh = len(history), channels * samples
     # The spare values let a kernel load whole vectors past the last regressor.
-    line = np.empty(held + fresh + channels + LANES)
+    line = np.empty(held + fresh + LANES)
     line[held + fresh :] = 0.0
     for index in range(held):
         line[index] = history[index]

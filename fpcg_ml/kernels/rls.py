@@ -90,24 +90,26 @@ def restart(covariance: np.ndarray, initial: float) -> None:
         covariance[j, j] = initial
 
 
+@jit(inline="always")
+def limit_variance(covariance: np.ndarray, ceiling: float, columns: np.ndarray, root: np.ndarray) -> bool:
+    """Apply the guard if it is needed, and say whether it was."""
+    needed = False
+    for j in range(len(covariance)):
+        needed |= covariance[j, j] > ceiling
+    if needed:
+        _observe_weights(covariance, ceiling, columns, root)
+    return needed
+
+
 @jit
-def limit_variance(covariance: np.ndarray, ceiling: float, columns: np.ndarray) -> None:
-    """Apply the guard. Row j of `columns` gets the c that it used for weight j, or a zero at [j, j]."""
-    root = np.empty(covariance.shape[1])
+def _observe_weights(covariance: np.ndarray, ceiling: float, columns: np.ndarray, root: np.ndarray) -> None:
+    """Row j of `columns` gets the c that was used for weight j, or a zero at [j, j] if none was."""
     for j in range(len(covariance)):
         columns[j, j] = 0.0
         if covariance[j, j] > ceiling:
             for i in range(covariance.shape[1]):
                 columns[j, i] = covariance[j, i]
             downdate(covariance, columns[j], covariance[j, j] + ceiling, 1.0, root)
-
-
-@jit(inline="always")
-def wound_up(covariance: np.ndarray, ceiling: float) -> bool:
-    found = False
-    for j in range(len(covariance)):
-        found |= covariance[j, j] > ceiling
-    return found
 
 
 @jit
@@ -130,7 +132,7 @@ def rls_forward(
     p = pad_matrix(covariance)
     columns = np.empty_like(p)
     for t in range(len(primary)):
-        at = t * channels
+        at = (t + 1) * channels
         e = primary[t] - dot(w, line, at)
         error[t] = e
         if not adapt[t]:
@@ -144,8 +146,7 @@ def rls_forward(
         for i in range(0, width, LANES):
             store(w, i, fma(splat(e / s), load(u, i), splat(keep) * load(w, i)))
         downdate(p, u, s, 1.0 / forgetting, root)
-        if wound_up(p, ceiling):
-            limit_variance(p, ceiling, columns)
+        limit_variance(p, ceiling, columns, root)
     for i in range(size):
         weights[i] = w[i]
     unpad_matrix(p, covariance)
