@@ -20,7 +20,8 @@ _BINARY = (
         "audio.open_audio",
     ),
     (rb"TDSm", "tdms.open_tdms"),
-    (rb"MATLAB \d\.\d MAT-file|\x89HDF\r\n", "matlab.open_matlab"),
+    (rb"FPCGLOG", "daemon_log.open_daemon_log"),
+    (rb"MATLAB \d\.\d MAT-file|.{124}(\0\x01IM|\x01\0MI)|\x89HDF\r\n", "matlab.open_matlab"),
     (rb"\x93NUMPY|PK\x03\x04.{26}[^/]{1,200}?\.npy", "numpy_file.open_numpy"),
 )
 _REFUSED = (

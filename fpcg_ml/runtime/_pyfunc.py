@@ -13,7 +13,7 @@ class _BundleModel:
         self._bundle = load_bundle(path)
 
     def predict(self, model_input: Any, params: dict[str, Any] | None = None) -> dict[str, np.ndarray]:
-        """`model_input` is (time, channels), at the rate and with the channels that the run was trained on."""
+        """`model_input` is (time, channels), with the rate and channels that the run was trained on."""
         signals = np.asarray(model_input, dtype=np.float64).T
         output = self._bundle.pipeline.run(Recording(signals, self._bundle.layout))
         return {

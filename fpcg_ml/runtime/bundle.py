@@ -1,4 +1,4 @@
-"""The bundle: a whole pipeline in one ZIP file, with no code and no pickle. docs/bundle.md gives the format."""
+"""The bundle: a whole pipeline in one ZIP file, with no code and no pickle. See docs/bundle.md."""
 
 import hashlib
 import json
@@ -31,7 +31,7 @@ _StageT = TypeVar("_StageT", bound=Stage)
 
 @dataclass(frozen=True)
 class Bundle:
-    """`layout` is what the pipeline was made for. A stream may bring any other layout that the stages accept."""
+    """`layout` is what the pipeline was made for. A stream may bring any other that the stages accept."""
 
     pipeline: Pipeline
     layout: Layout
@@ -41,7 +41,7 @@ class Bundle:
 def save_bundle(
     pipeline: Pipeline, layout: Layout, path: str | Path, source: Mapping[str, Any] | None = None
 ) -> None:
-    """Write atomically; equal arguments give equal bytes. `source` holds JSON values, such as a run's metrics."""
+    """Write atomically; equal arguments give equal bytes. `source` holds JSON values, such as metrics."""
     codec = StageCodec()
     stages = {
         "front_end": codec.encode_stage(pipeline.front_end, "front_end"),

@@ -35,7 +35,7 @@ class OnnxExtractor(WindowedExtractor):
     def prepare(self, empty: Signals) -> tuple[Signals, list[_ModelState]]:
         if len(empty.thoracic) != self.reference_channels:
             raise FpcgError(
-                f"{self.name} was trained with {self.reference_channels} thoracic channels, and this input has "
+                f"{self.name} was trained with {self.reference_channels} thoracic channels; this input has "
                 f"{len(empty.thoracic)}. Choose the channels with --thoracic."
             )
         session_for(self.first_graph)

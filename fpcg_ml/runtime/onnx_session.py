@@ -1,6 +1,5 @@
 """ONNX Runtime sessions for the neural parts of a pipeline."""
 
-import os
 from collections.abc import Iterator
 from functools import lru_cache
 from typing import Any
@@ -12,10 +11,8 @@ _ONLY_FATAL_LOGS = 4
 
 @lru_cache(maxsize=16)
 def session_for(model_bytes: bytes) -> Any:
-    """The `onnxruntime.InferenceSession` of a serialised model: on the CPU, one thread, shared by all streams."""
+    """The `onnxruntime.InferenceSession` of a serialised model: one CPU thread, shared by all streams."""
     refuse_external_data(model_bytes)
-    # Read once, while the library loads.
-    os.environ.setdefault("ORT_DISABLE_TELEMETRY", "1")
     import onnxruntime
 
     onnxruntime.disable_telemetry_events()
@@ -45,9 +42,7 @@ def refuse_external_data(model_bytes: bytes) -> None:
         return
     tensors = (message for message in _messages(model) if isinstance(message, onnx.TensorProto))
     if any(tensor.external_data or tensor.data_location == tensor.EXTERNAL for tensor in tensors):
-        raise FpcgError(
-            "This ONNX model keeps weights in another file. Export it with the weights inside (external_data=False)."
-        )
+        raise FpcgError("This ONNX model keeps weights in another file. Export it with external_data=False.")
 
 
 def _messages(message: Any) -> Iterator[Any]:

@@ -1,4 +1,4 @@
-"""A short made-up signal, and what a model answers to it: the proof that a bundle is the model that was trained."""
+"""A short made-up signal and a model's answer to it: the proof that a bundle is the trained model."""
 
 from collections.abc import Mapping
 from dataclasses import replace

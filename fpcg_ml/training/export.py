@@ -3,7 +3,6 @@
 import copy
 import io
 import logging
-import os
 import platform
 import shutil
 import tempfile
@@ -42,8 +41,8 @@ def module_to_stage(
 ) -> OnnxExtractor:
     """Export `error, state = module(primary, reference, state=None)` to a torch-free stage.
 
-    The state must be a tensor or a (named) tuple of tensors of fixed shapes. Raises FpcgError unless the stage,
-    block by block, gives what the module gives for a whole probe signal.
+    The state must be a tensor or a (named) tuple of tensors of fixed shapes. Raises FpcgError unless the
+    stage, block by block, gives what the module gives for a whole probe signal.
     """
     name = type(module).__name__
     module, dtype = _frozen(module)
@@ -198,7 +197,6 @@ class _FlatState(torch.nn.Module):
 
 
 def _to_onnx(module: _FlatState, inputs: tuple[torch.Tensor, ...]) -> bytes:
-    os.environ.setdefault("ORT_DISABLE_TELEMETRY", "1")
     names = ["primary", "reference", *(f"state_{index}" for index in range(len(inputs) - 2))]
     try:
         with _quiet_exporter():

@@ -1,0 +1,1 @@
+"""The streaming daemon behind `fpcg serve`. docs/daemon.md gives its protocol."""

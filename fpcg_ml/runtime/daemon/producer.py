@@ -1,0 +1,92 @@
+"""The conversation with a client that sends samples."""
+
+import asyncio
+import json
+import time
+
+import numpy as np
+from aiohttp import WSCloseCode, WSMsgType
+
+from fpcg_ml.runtime.daemon import protocol
+from fpcg_ml.runtime.daemon.connection import Connection
+from fpcg_ml.runtime.daemon.hub import Hub
+from fpcg_ml.runtime.daemon.protocol import Frame, Hello, ProtocolError
+from fpcg_ml.runtime.daemon.session import Session
+
+
+async def serve_producer(connection: Connection, hub: Hub, hello: Hello) -> None:
+    session = await hub.open(hello)
+    previous, session.connection = session.connection, connection
+    if previous:
+        previous.cut()
+    try:
+        async with session.lock:
+            ready = _ready(session, hello)
+        await connection.socket.send_str(ready)
+        await _take_frames(connection, hub, session)
+    finally:
+        if session.connection is connection:
+            session.connection = None
+            if session.ended:
+                await hub.end(session, session.ended)
+
+
+async def _take_frames(connection: Connection, hub: Hub, session: Session) -> None:
+    channels, dtype = len(session.hello.layout.names), np.dtype(protocol.DTYPES[session.hello.dtype])
+    async for message in connection.socket:
+        if message.type is WSMsgType.BINARY:
+            started_s = time.perf_counter()
+            frame = protocol.parse_frame(message.data, channels, dtype)
+            async with session.lock:
+                if session.connection is not connection:
+                    return
+                reply = await _acknowledge(frame, hub, session)
+            # This waits for a client that does not read, and so stops taking its frames.
+            await connection.socket.send_str(reply)
+            hub.metrics.frame_seconds.observe(time.perf_counter() - started_s)
+            # Frames that are already here come without a pause; give the other streams their turn.
+            await asyncio.sleep(0)
+        elif message.type is WSMsgType.ERROR:
+            if getattr(message.data, "code", None) == WSCloseCode.MESSAGE_TOO_BIG:
+                raise ProtocolError(
+                    "frame_too_large", f"A frame has at most {protocol.MAX_FRAME_BYTES} bytes."
+                )
+            return
+        elif protocol.parse_message(message.data).get("type") == "end":
+            await hub.end(session, "shutdown" if hub.is_closing else "finished")
+            return
+        else:
+            raise ProtocolError("bad_message", 'After the hello, the only text message is {"type": "end"}.')
+
+
+async def _acknowledge(frame: Frame, hub: Hub, session: Session) -> str:
+    await hub.keep_current(session)
+    status = await session.accept(frame)
+    hub.metrics.frames[status].inc()
+    events = session.take_events()
+    is_recorded = status == "ok" and session.recorder is not None and session.recorder.failure is None
+    return (
+        f'{{"type":"ack","frame":{frame.number},"status":"{status}","next_sample":{session.next_sample},'
+        f'"recorded":{"true" if is_recorded else "false"},"events":{events}}}'
+    )
+
+
+def _ready(session: Session, hello: Hello) -> str:
+    layout = hello.layout
+    return json.dumps(
+        {
+            "type": "ready",
+            "protocol": protocol.PROTOCOL,
+            "resume_key": session.resume_key,
+            "next_frame": session.next_frame,
+            "next_sample": session.next_sample,
+            "model": session.model_label,
+            "lookahead_s": session.monitor.lookahead_s,
+            "abdominal": [layout.names[row] for row in layout.abdominal],
+            "thoracic": [layout.names[row] for row in layout.thoracic],
+            "notes": hello.notes,
+            "log": session.recorder and session.recorder.path.name,
+            "event_count": session.event_count,
+            "events": session.events_after(hello.events_seen),
+        }
+    )
