@@ -48,27 +48,32 @@ def is_clock_time(cell: str) -> bool:
     return bool(_CLOCK.fullmatch(cell.strip("' ")))
 
 
+def _day_and_seconds(cell: str) -> tuple[int | None, float]:
+    match = _CLOCK.fullmatch(cell.strip("' \r"))
+    if not match:
+        raise ValueError(cell)
+    hours = int(match["h"] or 0)
+    if match["half"]:
+        hours = hours % 12 + 12 * (match["half"].upper() == "PM")
+    seconds = 3600 * hours + 60 * int(match["m"]) + float(match["s"].replace(",", "."))
+    if match["zone"]:
+        seconds -= 3600 * int(match["zone"]) + 60 * int(match["zone"][0] + match["zone_m"])
+    if match["date"] and re.match(r"\d{4}", match["date"]):
+        return date(*map(int, re.split("[-/.]", match["date"]))).toordinal(), seconds
+    return (int(match["days"]) if match["days"] else None), seconds
+
+
+def clock_seconds(cell: str) -> float:
+    """1:02.5 is 62.5."""
+    return _day_and_seconds(cell)[1]
+
+
 def clock_reader(first: str) -> Callable[[str], float]:
     """A parser of cells like `first`, such as 12:00:01.250, into seconds since `first`."""
-
-    def parts(cell: str) -> tuple[int | None, float]:
-        match = _CLOCK.fullmatch(cell.strip("' \r"))
-        if not match:
-            raise ValueError(cell)
-        hours = int(match["h"] or 0)
-        if match["half"]:
-            hours = hours % 12 + 12 * (match["half"].upper() == "PM")
-        seconds = 3600 * hours + 60 * int(match["m"]) + float(match["s"].replace(",", "."))
-        if match["zone"]:
-            seconds -= 3600 * int(match["zone"]) + 60 * int(match["zone"][0] + match["zone_m"])
-        if match["date"] and re.match(r"\d{4}", match["date"]):
-            return date(*map(int, re.split("[-/.]", match["date"]))).toordinal(), seconds
-        return (int(match["days"]) if match["days"] else None), seconds
-
-    first_day, first_s = parts(first)
+    first_day, first_s = _day_and_seconds(first)
 
     def read(cell: str) -> float:
-        day, seconds = parts(cell)
+        day, seconds = _day_and_seconds(cell)
         if day is None or first_day is None:
             # 01/02/2024 could be either month, so passing midnight is told from the time alone.
             return round(seconds - first_s + 86400 * (seconds < first_s - 60), 9)

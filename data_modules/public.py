@@ -1,0 +1,24 @@
+"""The public sets: `data=sufhsdb`, `fpcgdb`, `cinc2013`, `adfecgdb`, `nifecgdb` and `daisy`."""
+
+from collections.abc import Sequence
+from typing import Any
+
+from data_modules.base import RecordingDataModule
+from fpcg_ml.datasets import load_dataset
+from fpcg_ml.recording import Recording
+
+_SET_OPTIONS = ("hearts", "clips", "drop_unreliable")
+
+
+class PublicDataModule(RecordingDataModule):
+    """The records of the set `name` that are on disk. See `fpcg_ml.datasets.load_dataset`."""
+
+    def __init__(
+        self, name: str, root: str | None = None, records: Sequence[str] | None = None, **kwargs: Any
+    ) -> None:
+        options = {key: kwargs.pop(key) for key in _SET_OPTIONS if key in kwargs}
+        super().__init__(**kwargs)
+        self.name, self.root, self.records, self.options = name, root, records, options
+
+    def load(self) -> list[Recording]:
+        return load_dataset(self.name, self.root, self.records, **self.options)

@@ -1,0 +1,126 @@
+"""Small tables that people type or save from a spreadsheet: manifests and label files."""
+
+import csv
+import io
+import math
+import re
+from collections.abc import Callable
+from dataclasses import dataclass
+from pathlib import Path
+
+from fpcg_ml.errors import FpcgError
+from fpcg_ml.formats.cells import Dialect, decimal_mark, is_missing
+from fpcg_ml.formats.text import TextFile, decode, text_encoding
+from fpcg_ml.formats.timestamps import words_of
+
+MAX_SHEET_BYTES = 32 << 20
+
+
+@dataclass(frozen=True)
+class Sheet:
+    """`names` are in snake case, and empty if there is no header. `rows` are (line number, cells)."""
+
+    names: list[str]
+    rows: list[tuple[int, list[str]]]
+    dialect: Dialect
+
+    def column(self, *names: str) -> int | None:
+        """The first of `names` that the sheet has."""
+        return next((self.names.index(name) for name in names if name in self.names), None)
+
+    def number(self, cell: str, line: int) -> float:
+        """NaN if the cell is empty."""
+        try:
+            if math.isinf(value := self.dialect.number(cell)):
+                raise ValueError(cell)
+        except ValueError:
+            raise FpcgError(
+                f"Line {line}: {cell[:40]!r} is not a number. Mend it, or leave it empty."
+            ) from None
+        return value
+
+
+def read_sheet(path: Path, is_header: Callable[[list[str]], bool]) -> Sheet:
+    """Read a table whose header is the first row that `is_header` accepts; titles above it are skipped."""
+    text = _text(path)
+    for delimiter in ("\t", ";", "|", ","):
+        rows = _rows(text, delimiter, limit=30)
+        headers = [at for at, (_, cells) in enumerate(rows) if len(cells) > 1 and is_header(_snake(cells))]
+        if headers and not any(mark in rows[headers[0]][1][0] for mark in "\t;"):
+            return _sheet(_rows(text, delimiter), headers[0], delimiter)
+    rows = _rows(text, "\t")
+    for at, (_, cells) in enumerate(rows[:30]):
+        if len(cells) == 1 and is_header(_snake(cells)):
+            return _sheet(rows, at, "\t")
+        if (
+            len(words := cells[0].split()) > 1
+            and is_header(_snake(words))
+            and re.search(r"^\s*\d", text, re.M)
+        ):
+            return _sheet([(line, " ".join(cells).split()) for line, cells in rows], at, None)
+    for delimiter in ("\t", ";"):
+        if delimiter in text:
+            return _sheet(_rows(text, delimiter), None, delimiter)
+    if re.search(r"\.\d*,|, |,.*,", text):
+        return _sheet(_rows(text, ","), None, ",")
+    return _sheet([(line, cells[0].split()) for line, cells in rows], None, None)
+
+
+def _text(path: Path) -> str:
+    if not path.is_file():
+        raise FpcgError("There is no such file.")
+    if path.stat().st_size > MAX_SHEET_BYTES:
+        raise FpcgError(
+            f"It is larger than the limit of {MAX_SHEET_BYTES >> 20} MiB for a manifest or labels."
+        )
+    with path.open("rb") as raw:
+        head = raw.read(1 << 16)
+    if head and not text_encoding(head):
+        raise FpcgError("It is not text. Save it as CSV.")
+    file = TextFile(path)
+    text = decode(b"".join(batch for _, batch in file.batches(file.whole)))
+    if not text.strip():
+        raise FpcgError("The file is empty.")
+    return text.replace("\ufeff", "")
+
+
+def _rows(text: str, delimiter: str, limit: int | None = None) -> list[tuple[int, list[str]]]:
+    reader = csv.reader(io.StringIO(text, newline=None), delimiter=delimiter, skipinitialspace=True)
+    rows: list[tuple[int, list[str]]] = []
+    try:
+        for cells in reader:
+            if any(cells := [cell.strip() for cell in cells]):
+                rows.append((reader.line_num, cells))
+            if len(rows) == limit:
+                break
+    except csv.Error as error:
+        raise FpcgError(f"Line {reader.line_num}: {error}. Check its quotation marks.") from None
+    return rows
+
+
+def _snake(cells: list[str]) -> list[str]:
+    return ["_".join(words_of(cell)) for cell in cells]
+
+
+def _sheet(rows: list[tuple[int, list[str]]], header: int | None, delimiter: str | None) -> Sheet:
+    names = [] if header is None else _snake(rows[header][1])
+    if twice := [name for name in names if name and names.count(name) > 1]:
+        raise FpcgError(f"It has two columns called {twice[0]!r}. Remove one.")
+    body = [
+        (line, cells)
+        for line, cells in rows[0 if header is None else header + 1 :]
+        if not (cells[0].startswith("#") and not is_missing(cells[0]))
+        and not (names and _snake(cells) == names)
+    ]
+    width = len(names) or max((len(cells) for _, cells in body), default=0)
+    for line, cells in body:
+        if any(cells[width:]):
+            raise FpcgError(
+                f"Line {line} has {len(cells)} cells under {width} column names. "
+                "Put quotation marks around a cell that holds the separator."
+            )
+    body = [(line, (cells + [""] * width)[:width]) for line, cells in body]
+    # Channel lists such as 1,2 are no evidence of a decimal comma.
+    counted = [at for at in range(width) if not names or names[at] not in ("abdominal", "thoracic")]
+    mark = decimal_mark([cells[at] for _, cells in body[:2000] for at in counted])
+    return Sheet(names, body, Dialect(delimiter, mark or ("." if delimiter == "," else ",")))
