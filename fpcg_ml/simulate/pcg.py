@@ -50,6 +50,8 @@ def simulate_pcg(
     fs = sensor_rate(sensor, fs)
     rates = (moves_per_min, artefacts_per_min, dropouts_per_min)
     _check(seed, duration_s, fs, (snr_db, noise_db or 0.0), rates, maternal_bpm)
+    if not 40 <= mains_hz <= 70:
+        raise FpcgError(f"The mains frequency must be 40 to 70 Hz, not {mains_hz:g}.")
     samples = round(duration_s * fs)
     # A generator for each part: changing one setting leaves the other parts as they were.
     woman, fetus, mother, body, room, device, gaps = np.random.default_rng(seed).spawn(7)
