@@ -25,8 +25,8 @@ _OPEN_ENDED_PROGRESS = "{desc}: {n:.0f} min of signal [{elapsed}]"
 def _parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(
         prog="fpcg analyze",
-        description="Write DIR/<file stem>/ for each recording: fetal.wav, beats.csv, fhr.csv, summary.json and "
-        "report.html. Exits with 1 if any file failed. Research software, not a medical device.",
+        description="Write DIR/<file stem>/ for each recording: fetal.wav, beats.csv, fhr.csv, "
+        "summary.json and report.html. Exits with 1 if any file failed. Research software, not a medical device.",
     )
     parser.add_argument("files", nargs="+", type=Path, metavar="FILE")
     parser.add_argument("--out", type=Path, required=True, metavar="DIR", help="where the results go")
@@ -34,8 +34,8 @@ def _parser() -> argparse.ArgumentParser:
     method.add_argument(
         "--model",
         metavar="NAME|BUNDLE",
-        help="a method such as nlms, a chain such as rls+svr, or a bundle from 'fpcg export', which also sets "
-        "--sensor (default: the best shipped one for the channels)",
+        help="a method such as nlms, a chain such as rls+svr, or a bundle from 'fpcg export', which also "
+        "sets --sensor (default: the best shipped one for the channels)",
     )
     method.add_argument(
         "--detector", metavar="NAME", help="beat detector (default: the sensor's, or the bundle's)"

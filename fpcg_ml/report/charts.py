@@ -108,7 +108,7 @@ def strip(
         end_s,
         fetal=line(x, bpm_to_y(fetal)),
         maternal=line(x, bpm_to_y(maternal)),
-        baseline=line(x[::4], bpm_to_y(baseline[::4])),
+        baseline=line(x[::4], bpm_to_y(np.where(np.isnan(fetal), np.nan, baseline)[::4])),
         quality=line(np.r_[x[:1], x, x[-1:]], np.r_[QUALITY_HEIGHT, quality_y, QUALITY_HEIGHT]),
         lost=bands(np.isnan(fetal), step, STRIP_HEIGHT),
         minor_grid=_verticals(minor * per_s),

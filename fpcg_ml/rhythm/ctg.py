@@ -96,7 +96,7 @@ def _baseline(bpm: np.ndarray) -> np.ndarray:
     """The 10-minute mean of the points near the level at which the trace rests.
 
     That level is the most common one over 20 minutes, so a fall of under 10 minutes stays a deceleration,
-    and a longer one becomes the new baseline.
+    and a longer one becomes the new baseline. A higher level already wins on 10 minutes.
     """
     blocks = -(-len(bpm) // _BLOCK)
     known = np.flatnonzero(np.isfinite(bpm))
@@ -115,12 +115,27 @@ def _baseline(bpm: np.ndarray) -> np.ndarray:
     baseline = np.full(blocks, np.nan)
     for block in range(blocks):
         wide, narrow = histogram(block, 20, 15), histogram(block, 10, 10)
-        level = _LEVELS_BPM[np.convolve(wide, near, "same").argmax()]
-        for candidates in (wide, narrow, narrow):
-            weights = candidates * (np.abs(_LEVELS_BPM - level) <= _NEAR_BPM + 0.5)
-            if weights.sum() >= needed:
-                level = baseline[block] = weights @ _LEVELS_BPM / weights.sum()
+        level_bpm = max(_LEVELS_BPM[np.convolve(votes, near, "same").argmax()] for votes in (wide, narrow))
+        baseline[block] = _mean_near(level_bpm, narrow, needed)
+        if np.isnan(baseline[block]):
+            baseline[block] = _mean_near(level_bpm, wide, needed)
     return _with_steps_placed(np.repeat(baseline, _BLOCK)[: len(bpm)], bpm)
+
+
+def _mean_near(level_bpm: float, histogram: np.ndarray, needed: float) -> float:
+    """The mean of the points near a level; NaN with fewer than `needed`. Wide swings widen what is near."""
+    reach_bpm = _NEAR_BPM + 0.5
+    for _ in range(5):
+        weights = histogram * (np.abs(_LEVELS_BPM - level_bpm) <= reach_bpm)
+        points = weights.sum()
+        if points < needed:
+            return np.nan
+        level_bpm = weights @ _LEVELS_BPM / points
+        spread_bpm = np.sqrt(weights @ np.square(_LEVELS_BPM - level_bpm) / points)
+        if 2 * spread_bpm <= reach_bpm:
+            break
+        reach_bpm = min(2 * spread_bpm, 2 * _NEAR_BPM)
+    return level_bpm
 
 
 def _with_steps_placed(baseline: np.ndarray, bpm: np.ndarray) -> np.ndarray:

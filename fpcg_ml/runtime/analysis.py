@@ -8,10 +8,8 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-import soundfile
 
 from fpcg_ml import __version__
-from fpcg_ml.errors import FpcgError
 from fpcg_ml.formats import Input
 from fpcg_ml.report.analysis import Excerpt, render_report
 from fpcg_ml.report.charts import Traces
@@ -20,13 +18,15 @@ from fpcg_ml.rhythm.ctg import CtgReading, read_ctg
 from fpcg_ml.rhythm.t_qrs import TQrsMeter
 from fpcg_ml.runtime import analysis_folder as files
 from fpcg_ml.runtime.analysis_input import EXCERPT_S, InputWatch, check_length
+from fpcg_ml.runtime.analysis_wav import appending_wav, read_stretch
 from fpcg_ml.runtime.pipeline import Output, Pipeline, build_pipeline, default_model
 from fpcg_ml.stages import RATE_HZ, TRACE_HZ, Notice
 
 _LONGEST_PUSH_S = 60
 _MESSAGES_PER_CODE = 8
 _POOR_COVERAGE_PERCENT = 50
-_LEAST_MATERNAL_SHARE = 0.1
+# A tracker locks on to noise now and then. Under this share of the time, a rate is not summed up in a figure.
+_LEAST_SHARE = 0.1
 
 
 @dataclass(frozen=True)
@@ -57,12 +57,7 @@ def analyze(
         pipeline = build_pipeline(layout, model)
     watch, results = InputWatch(layout), _Results(is_ecg=layout.sensor == "ecg")
     with files.staging_folder(Path(out_dir)) as staging:
-        try:
-            _stream(source, pipeline, watch, results, staging / files.FETAL, progress)
-        except soundfile.SoundFileError as error:
-            raise FpcgError(
-                f"Cannot write {files.FETAL} in {out_dir} ({error}). Is the disk full?"
-            ) from error
+        _stream(source, pipeline, watch, results, staging / files.FETAL, progress)
         for notice in watch.finish():
             results.note(notice)
         reading = read_ctg(np.asarray(results.fetal_bpm))
@@ -115,9 +110,8 @@ class _Results:
 
     def summary(self, reading: CtgReading) -> dict[str, Any]:
         traces = self.traces(reading)
-        is_shown, is_heard = np.isfinite(traces.fetal_bpm), np.isfinite(traces.maternal_bpm)
+        is_shown, is_heard = _supported(traces.fetal_bpm), _supported(traces.maternal_bpm)
         coverage = 100 - reading.signal_loss_percent
-        has_mother = is_heard.mean() >= _LEAST_MATERNAL_SHARE
         notices = [entry for entries in self._notices.values() for entry in entries.values()]
         return _rounded(
             {
@@ -126,9 +120,9 @@ class _Results:
                 "median_fhr_bpm": _over(np.median, traces.fetal_bpm[is_shown]),
                 "mean_fhr_bpm": _over(np.mean, traces.fetal_bpm[is_shown]),
                 "mean_quality": _over(np.mean, traces.quality[is_shown]),
-                "maternal_bpm": _over(np.median, traces.maternal_bpm[is_heard & has_mother]),
+                "maternal_bpm": _over(np.median, traces.maternal_bpm[is_heard]),
                 "breathing_per_min": self._breathing.per_min,
-                "t_qrs": _over(np.median, np.array(self._t_qrs_ratios)),
+                "t_qrs": _over(np.median, np.array(self._t_qrs_ratios)) if is_shown.any() else None,
                 "ctg": {key: value for key, value in asdict(reading).items() if key != "baseline_trace_bpm"},
                 "notices": _coverage_notices(coverage) + notices,
             }
@@ -144,10 +138,10 @@ def _stream(
     progress: Callable[[float], object] | None,
 ) -> None:
     stream, step = pipeline.start(source.layout), round(_LONGEST_PUSH_S * source.layout.fs)
-    with soundfile.SoundFile(bytes(fetal_path), "w", RATE_HZ, 1, "FLOAT", format="WAV") as wav:
+    with appending_wav(fetal_path) as append:
 
         def take(output: Output) -> None:
-            wav.write(np.where(output.signals.valid, output.fetal, 0.0))
+            append(np.where(output.signals.valid, output.fetal, 0.0))
             results.push(output)
 
         for chunk in source.chunks():
@@ -183,17 +177,10 @@ def _describe(source: Input, pipeline: Pipeline, model: str | None, duration_s: 
 def _coverage_notices(coverage: float) -> list[dict[str, Any]]:
     if coverage >= _POOR_COVERAGE_PERCENT:
         return []
-    code, message = (
-        (
-            "mostly_lost",
-            f"The signal is lost {100 - coverage:.0f} % of the time: the figures cover only the rest.",
-        )
-        if coverage
-        else (
-            "no_fetal_rate",
-            "No fetal rate was found. Check --sensor, the channel roles and the sensor's place.",
-        )
-    )
+    code, message = "no_fetal_rate", "No steady fetal rate was found. Check --sensor and the channel roles."
+    if coverage >= 100 * _LEAST_SHARE:
+        code = "mostly_lost"
+        message = f"The signal is lost {100 - coverage:.0f} % of the time: the figures cover only the rest."
     return [{"code": code, "message": message, "time_s": None, "count": 1}]
 
 
@@ -221,12 +208,18 @@ def _excerpts(watch: InputWatch, results: _Results, fetal_path: Path) -> list[Ex
     chosen.setdefault(ranked[0], "One of the worst")
     excerpts = []
     for (mean_quality, start_s), title in chosen.items():
-        fetal, _ = soundfile.read(bytes(fetal_path), EXCERPT_S * RATE_HZ, start_s * RATE_HZ)
+        fetal = read_stretch(fetal_path, start_s, EXCERPT_S)
         inside = beats_s[(beats_s >= start_s) & (beats_s < start_s + EXCERPT_S)]
         excerpts.append(
             Excerpt(title, start_s, EXCERPT_S, watch.excerpts[start_s], fetal, inside, mean_quality)
         )
     return excerpts
+
+
+def _supported(bpm: np.ndarray) -> np.ndarray:
+    """(points,): where a trace is known, or nowhere if it is known too seldom."""
+    is_known = np.isfinite(bpm)
+    return is_known & (is_known.mean() >= _LEAST_SHARE)
 
 
 def _over(statistic: Callable[[np.ndarray], float], values: np.ndarray) -> float | None:

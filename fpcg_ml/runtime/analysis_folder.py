@@ -1,4 +1,4 @@
-"""Where the results of `analyze` go. A folder appears whole, and replaces only an earlier result of its file."""
+"""The folder of `analyze`'s results. It appears whole, and replaces only an earlier result of its file."""
 
 import itertools
 import json
@@ -30,7 +30,7 @@ def staging_folder(out_dir: Path) -> Iterator[Path]:
 
 
 def publish(staging: Path, recording: Path) -> Path:
-    """Move the results to the first of STEM, STEM-2, ... where they would overwrite nothing of another file."""
+    """Move the results to the first of STEM, STEM-2, ... that holds no other files of their names."""
     stem = recording.stem.strip(".") or "recording"
     for number in itertools.count(1):
         folder = staging.with_name(stem if number == 1 else f"{stem}-{number}")

@@ -1,0 +1,235 @@
+import csv
+import json
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+import soundfile
+
+from fpcg_ml.cli.main import main
+from fpcg_ml.formats import read_recording
+from fpcg_ml.metrics.beats import score_beats
+from fpcg_ml.metrics.signal import sdr_db
+from fpcg_ml.recording import Layout
+from fpcg_ml.runtime.analysis_input import InputWatch
+from fpcg_ml.runtime.bundle import save_bundle
+from fpcg_ml.runtime.pipeline import build_pipeline
+from fpcg_ml.sensors.calibration import calibrate, save_calibration
+from fpcg_ml.simulate import simulate_pcg
+from fpcg_ml.simulate.ecg import simulate_ecg
+from fpcg_ml.simulate.writers import write_csv, write_wav
+
+FILES = {"fetal.wav", "beats.csv", "fhr.csv", "summary.json", "report.html"}
+
+
+@pytest.fixture(autouse=True)
+def in_a_scratch_folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+
+
+def analyze(*arguments):
+    return main(["analyze", *map(str, arguments), "--out", "out"])
+
+
+def summary(folder):
+    return json.loads((folder / "summary.json").read_text())
+
+
+def microphone(path, seed=0, duration_s=12, **options):
+    path.parent.mkdir(parents=True, exist_ok=True)
+    soundfile.write(path, simulate_pcg(seed, duration_s, 12, **options).signals[1], 1000, "FLOAT")
+    return path
+
+
+def test_the_results_are_the_pipelines_and_match_the_truth(tmp_path):
+    made = simulate_pcg(0, 40, -5, "reduced_variability", maternal_bpm=80, moves_per_min=0, fs=4000)
+    write_wav(made, tmp_path / "two.wav")
+    assert analyze("two.wav", "--thoracic", 1, "--abdominal", 2) == 0
+    folder = tmp_path / "out/two"
+    assert {path.name for path in folder.iterdir()} == FILES
+
+    read = read_recording("two.wav", thoracic=1, abdominal=2)
+    output = build_pipeline(read.layout).run(read)
+    fetal, fs = soundfile.read(folder / "fetal.wav", dtype="float32")
+    assert (fs, fetal.shape, soundfile.info(folder / "fetal.wav").subtype) == (1000, (40_000,), "FLOAT")
+    np.testing.assert_array_equal(fetal, output.fetal.astype(np.float32))
+    assert sdr_db(made.truth.fetal[::4], fetal) > 3
+
+    assert (folder / "beats.csv").read_text().startswith("time_s\n")
+    beats_s = np.loadtxt(folder / "beats.csv", skiprows=1)
+    np.testing.assert_allclose(beats_s, output.beats.time_s, atol=5e-5)
+    assert score_beats(made.truth.beats_s, beats_s).f1 > 85
+
+    header, *rows = csv.reader((folder / "fhr.csv").read_text().splitlines())
+    assert header == ["time_s", "fhr_bpm", "quality"]
+    assert [float(row[0]) for row in rows] == [point / 4 for point in range(160)]
+    assert [row[1] == "" for row in rows] == np.isnan(output.rates.bpm).tolist()
+    assert summary(folder)["coverage"] == pytest.approx(100 * np.isfinite(output.rates.bpm).mean(), abs=1e-3)
+    assert summary(folder)["median_fhr_bpm"] == pytest.approx(made.meta["baseline_bpm"], abs=2)
+    assert summary(folder)["maternal_bpm"] == pytest.approx(
+        60 / np.diff(made.truth.maternal_beats_s).mean(), abs=3
+    )
+
+
+def test_a_gap_is_signal_loss(tmp_path, capsys):
+    sound = simulate_pcg(0, 40, 12).signals[1]
+    sound[15_000:25_000] = np.nan
+    soundfile.write("gap.wav", sound, 1000, "FLOAT")
+    assert analyze("gap.wav") == 0
+    trace = np.genfromtxt("out/gap/fhr.csv", delimiter=",", skip_header=1)
+    assert np.isnan(trace[62:98, 1]).all() and np.isfinite(trace[140:155, 1]).all()
+    assert not soundfile.read("out/gap/fetal.wav")[0][15_000:25_000].any()
+    assert "missing for 10.000 s" in capsys.readouterr().err
+
+
+def test_noise_gets_no_headline_rate(tmp_path, capsys):
+    soundfile.write("noise.wav", np.random.default_rng(0).normal(0, 0.1, 60_000), 1000)
+    assert analyze("noise.wav") == 0
+    assert summary(tmp_path / "out/noise")["median_fhr_bpm"] is None
+    assert "No steady fetal rate" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize(
+    ("samples", "cause"),
+    [
+        (np.zeros(0), "empty"),
+        (np.zeros(9000), "silent"),
+        (np.full(9000, 0.25), "silent"),
+        (np.full(9000, np.nan), "missing"),
+        (np.sin(np.arange(900)), "too short"),
+    ],
+)
+@pytest.mark.parametrize("suffix", ["wav", "csv"])
+def test_useless_input_is_named_and_leaves_nothing(tmp_path, capsys, samples, cause, suffix):
+    soundfile.write("bad.wav", samples, 1000, "FLOAT")
+    np.savetxt(
+        "bad.csv", np.c_[np.arange(len(samples)) / 1000, samples], "%g", ",", header="time,pcg", comments=""
+    )
+    assert analyze(f"bad.{suffix}") == 1
+    message = capsys.readouterr().err
+    assert f"bad.{suffix}" in message and "Unexpected" not in message
+    assert cause in message or (suffix == "csv" and "no " in message.lower())
+    assert not list(tmp_path.glob("out/*"))
+
+
+def test_a_truncated_file_says_so(tmp_path, capsys):
+    path = microphone(tmp_path / "cut.wav", duration_s=20)
+    path.write_bytes(path.read_bytes()[:40_000])
+    analyze(path)
+    assert "truncated" in "".join(capsys.readouterr()).lower()
+
+
+def test_a_batch_outlives_a_bad_file_and_equal_stems_stay_apart(tmp_path, capsys):
+    first, second = microphone(tmp_path / "a/rec.wav"), microphone(tmp_path / "b/rec.wav", duration_s=9)
+    (tmp_path / "broken.wav").write_bytes(b"RIFF")
+    for order in ([first, "broken.wav", second], [second, "broken.wav", first]):
+        assert analyze(*order) == 1
+        assert "1 of 3 files failed" in capsys.readouterr().err
+        assert {path.name: summary(path)["duration_s"] for path in (tmp_path / "out").iterdir()} == {
+            "rec": 12,
+            "rec-2": 9,
+        }
+
+
+def test_a_rerun_replaces_its_results_and_keeps_the_users_notes(tmp_path):
+    path = microphone(tmp_path / "rec.wav")
+    analyze(path)
+    (tmp_path / "out/rec/notes.txt").write_text("mine")
+    assert analyze(path, "--model", "bandpass") == 0
+    assert summary(tmp_path / "out/rec")["model"] == "bandpass"
+    assert (tmp_path / "out/rec/notes.txt").read_text() == "mine"
+
+
+def test_a_failed_rerun_keeps_the_earlier_results(tmp_path):
+    analyze(microphone(tmp_path / "rec.wav"))
+    before = {path: path.read_bytes() for path in tmp_path.glob("out/*/*")}
+    soundfile.write("rec.wav", np.zeros(9000), 1000)
+    assert analyze("rec.wav") == 1
+    assert {path: path.read_bytes() for path in tmp_path.glob("out/*/*")} == before
+
+
+@pytest.mark.parametrize("users_file", ["rec", "rec/beats.csv", "rec/summary.json"])
+def test_a_users_file_in_the_way_is_never_replaced(tmp_path, users_file):
+    path = tmp_path / "out" / users_file
+    path.parent.mkdir(parents=True)
+    path.write_text("[1]")
+    assert analyze(microphone(tmp_path / "rec.wav")) == 0
+    assert path.read_text() == "[1]"
+    assert {path.name for path in (tmp_path / "out/rec-2").iterdir()} == FILES
+
+
+def test_a_bundle_brings_its_sensor_and_gives_what_its_method_gives(tmp_path, capsys):
+    made = simulate_pcg(0, 32, sensor="interferometer")
+    write_csv(made, tmp_path / "rec.csv")
+    save_bundle(build_pipeline(made.layout, "rls"), made.layout, "model.fpcg")
+    results = []
+    for options in (["--model", "model.fpcg"], ["--model", "rls", "--sensor", "interferometer"]):
+        assert analyze("rec.csv", *options, "--detector", "peaks") == 0
+        results.append([(tmp_path / "out/rec" / name).read_bytes() for name in ("fetal.wav", "beats.csv")])
+    assert results[0] == results[1]
+    assert "--thoracic T1,T2,T3" in capsys.readouterr().out
+    breathing_per_min = summary(tmp_path / "out/rec")["breathing_per_min"]
+    assert breathing_per_min == pytest.approx(made.truth.breathing_per_min, abs=1.5)
+    assert analyze("rec.csv", "--model", "model.fpcg", "--sensor", "ecg") == 1
+
+
+def test_a_calibration_reaches_the_front_end(tmp_path, capsys):
+    made = simulate_pcg(0, 8, sensor="interferometer")
+    write_csv(made, tmp_path / "rec.csv")
+    save_calibration(calibrate(made.layout, [made.signals]), "rig.json")
+    options = ["rec.csv", "--sensor", "interferometer", "--calibration", "rig.json"]
+    assert analyze(*options) == 0
+    assert analyze(*options, "--thoracic", "none") == 1
+    assert "calibration is for 2 sensors" in capsys.readouterr().err
+
+
+def test_an_ecg_gets_its_t_qrs(tmp_path):
+    write_csv(simulate_ecg(0, 60, -5, t_qrs=0.3, noise_db=25), tmp_path / "rec.csv")
+    assert analyze("rec.csv", "--sensor", "ecg") == 0
+    assert summary(tmp_path / "out/rec")["t_qrs"] == pytest.approx(0.3, abs=0.1)
+    assert "Averaged beat" in (tmp_path / "out/rec/report.html").read_text(encoding="utf-8")
+
+
+@pytest.mark.parametrize(
+    ("options", "cause"),
+    [
+        ("--model nlsm", "nlms"),
+        ("--model gone.fpcg", "no bundle"),
+        ("--detector best", "peaks"),
+        ("--rate fast", "interval"),
+        ("--calibration rig.json", "--sensor interferometer"),
+    ],
+)
+def test_a_bad_option_is_reported_once_for_a_batch(capsys, options, cause):
+    assert analyze("a.wav", "b.wav", *options.split()) == 1
+    (message,) = capsys.readouterr().err.splitlines()
+    assert cause in message
+
+
+def test_no_heavy_library_is_imported(tmp_path):
+    microphone(tmp_path / "rec.wav")
+    script = (
+        "import sys; from fpcg_ml.cli.main import main; code = main(['analyze', 'rec.wav', '--out', 'out']); "
+        "print(code, {'torch', 'lightning', 'mlflow', 'matplotlib', 'sklearn', 'pandas'} & set(sys.modules))"
+    )
+    printed = subprocess.run(
+        [sys.executable, "-c", script], capture_output=True, text=True, check=True
+    ).stdout
+    assert printed.splitlines()[-1] == "0 set()"
+
+
+@pytest.mark.parametrize("chunk", [997, 1_000_000])
+def test_kept_excerpts_stay_few_and_cover_any_length(chunk):
+    watch, ramp = InputWatch(Layout(100.0, ("a",), (0,))), np.arange(500_000.0)[None]
+    for start in range(0, ramp.shape[1], chunk):
+        watch.push(ramp[:, start : start + chunk])
+    assert 64 <= len(watch.excerpts) <= 128 and max(watch.excerpts) > 4900
+    for start_s, excerpt in watch.excerpts.items():
+        np.testing.assert_array_equal(excerpt, 100 * start_s + np.arange(400))
+
+
+def test_a_real_record_gives_a_believable_trace(tmp_path, real_data):
+    assert analyze(real_data / "fpcgdb/fetal_PCG_p06_GW_36.hea") == 0
+    found = summary(tmp_path / "out/fetal_PCG_p06_GW_36")
+    assert found["coverage"] > 70 and 130 < found["ctg"]["baseline_bpm"] < 145
