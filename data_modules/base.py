@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from functools import cached_property
 from pathlib import Path
 
+import torch
 from lightning import LightningDataModule
 from torch.utils.data import DataLoader
 
@@ -15,7 +16,7 @@ from fpcg_ml.recording import Recording
 from fpcg_ml.stages import Extractor, FrontEnd
 from fpcg_ml.training.cache import cached_recordings, digest, fingerprint
 from fpcg_ml.training.splits import Protocol, split_recordings
-from fpcg_ml.training.windows import Windows
+from fpcg_ml.training.windows import EpochOrder, Windows
 
 
 class RecordingDataModule(LightningDataModule):
@@ -31,7 +32,7 @@ class RecordingDataModule(LightningDataModule):
         protocol: Protocol | None = None,
         test_data: "RecordingDataModule | None" = None,
         batch_size: int = 8,
-        window_s: float = 30.0,
+        window_s: float = 60.0,
         cache_dir: str | Path | None = None,
     ) -> None:
         super().__init__()
@@ -89,7 +90,8 @@ class RecordingDataModule(LightningDataModule):
         return Windows(self.split()[part], front_end, self.before, self.window_s, self.cache_dir)
 
     def train_dataloader(self) -> DataLoader:
-        return DataLoader(self.windows("train"), self.batch_size, shuffle=True)
+        windows = self.windows("train")
+        return DataLoader(windows, self.batch_size, sampler=EpochOrder(len(windows), torch.initial_seed()))
 
     def val_dataloader(self) -> DataLoader:
         return DataLoader(self.windows("val"), self.batch_size)

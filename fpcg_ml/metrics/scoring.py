@@ -12,6 +12,8 @@ from fpcg_ml.metrics.alignment import clean_fetal, condition
 from fpcg_ml.metrics.beats import BeatScore, score_beats
 from fpcg_ml.metrics.signal import rmse, sdr_db, snr_db
 from fpcg_ml.recording import Recording, Truth
+from fpcg_ml.rhythm.breathing import BreathingMeter
+from fpcg_ml.rhythm.t_qrs import median_t_qrs
 from fpcg_ml.stages import RATE_HZ, FrontEnd, Rates
 
 if TYPE_CHECKING:
@@ -57,6 +59,13 @@ def score_output(
     if truth.beats_s is not None:
         beats = score_beats(truth.beats_s, output.beats.time_s, tolerance_s, truth.labelled_s)
     averaged = _waveform_metrics(recording, output, front_end)
+    if truth.t_qrs is not None and (t_qrs := median_t_qrs(output)) is not None:
+        averaged["t_qrs_error"] = abs(t_qrs - truth.t_qrs)
+    if truth.breathing_per_min is not None:
+        meter = BreathingMeter()
+        meter.push(output.signals)
+        if meter.per_min is not None:
+            averaged["breathing_error"] = abs(meter.per_min - truth.breathing_per_min)
     subject = recording.subject or recording.name
     return RecordScore(recording.name, subject, pair_rates(truth, output.rates), beats, averaged)
 

@@ -23,6 +23,15 @@ _MAX_BYTES = 4 * 2**30
 _TRUTH_ARRAYS = ("fetal", "beats_s", "ctg", "maternal_beats_s")
 
 
+def local_folder() -> Path:
+    """Where the default store, the cache and unfinished work live."""
+    return Path.cwd() / "mlruns"
+
+
+def local_cache() -> Path:
+    return Path(os.environ.get("FPCG_CACHE") or local_folder() / "cache")
+
+
 def digest(*values: Any) -> str:
     """A hash of JSON values, arrays, bytes and dataclasses of them. A Path stands for its file's content."""
     return hashlib.sha256(json.dumps(values, sort_keys=True, default=_plain).encode()).hexdigest()[:16]
@@ -50,7 +59,9 @@ def _plain(value: Any) -> Any:
 @cache
 def source_digest() -> str:
     """A hash of this package's code, so that an edit cannot be answered from the cache."""
-    return digest(sorted(Path(fpcg_ml.__file__).parent.rglob("*.py")))
+    package = Path(fpcg_ml.__file__).parent
+    folders = (package, package.with_name("data_modules"))
+    return digest(sorted(path for folder in folders for path in folder.rglob("*.py")))
 
 
 def fingerprint(recordings: Sequence[Recording]) -> str:

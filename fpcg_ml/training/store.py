@@ -14,14 +14,13 @@ import mlflow
 from filelock import FileLock
 from mlflow import MlflowClient
 from mlflow.entities import Metric, Run, ViewType
-from mlflow.exceptions import MlflowException
 
 from fpcg_ml.atomic import atomic_path
 from fpcg_ml.errors import FpcgError
 from fpcg_ml.metrics.directions import is_lower_better
+from fpcg_ml.training.cache import local_folder
 from fpcg_ml.training.processes import has_ended, say
 
-BUNDLE = "model.fpcg"
 UNSENT = "unsent.json"
 PARENT_TAG = "mlflow.parentRunId"
 _BUSY_ATTEMPTS = 6
@@ -35,18 +34,13 @@ class StoreError(FpcgError):
     """The store cannot be reached, or refused a request."""
 
 
-def local_folder() -> Path:
-    """Where the default store, the cache and unfinished work live."""
-    return Path.cwd() / "mlruns"
-
-
-def _sqlite_uri(path: Path) -> str:
+def sqlite_uri(path: Path) -> str:
     return "sqlite:///" + path.as_posix().replace("%", "%25").replace("?", "%3F")
 
 
 def open_store(create: bool = True) -> "Store":
     """`MLFLOW_TRACKING_URI`, or else mlruns/mlflow.db. Closes the runs that dead processes left open."""
-    store = Store(os.environ.get("MLFLOW_TRACKING_URI") or _sqlite_uri(local_folder() / "mlflow.db"), create)
+    store = Store(os.environ.get("MLFLOW_TRACKING_URI") or sqlite_uri(local_folder() / "mlflow.db"), create)
     store.close_abandoned()
     return store
 
@@ -59,7 +53,7 @@ class Store:
         if uri.startswith("sqlite:///") and "?" not in uri:
             text = uri.removeprefix("sqlite:///").replace("%3F", "?").replace("%25", "%")
             self.database = Path(text).absolute()
-            uri = _sqlite_uri(self.database)
+            uri = sqlite_uri(self.database)
         elif uri.startswith("file:") or ("://" not in uri and not uri.startswith("databricks")):
             raise FpcgError(f"MLflow no longer keeps runs in a plain folder ({uri}). Use sqlite:///FILE.db.")
         self.uri = uri
@@ -222,7 +216,7 @@ def _create_database(path: Path) -> None:
 
             say(f"Creating the run store {path}")
             with atomic_path(path) as temporary:
-                SqlAlchemyStore(_sqlite_uri(temporary), (path.parent / "artifacts").as_uri()).engine.dispose()
+                SqlAlchemyStore(sqlite_uri(temporary), (path.parent / "artifacts").as_uri()).engine.dispose()
 
 
 def _best(runs: list[Run], rankings: Sequence[tuple[str, ...]]) -> Run:

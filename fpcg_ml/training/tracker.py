@@ -19,9 +19,9 @@ from mlflow.entities import Param, RunTag
 import fpcg_ml
 from fpcg_ml.atomic import atomic_path, write_text
 from fpcg_ml.errors import FpcgError
-from fpcg_ml.training.cache import source_digest
+from fpcg_ml.training.cache import local_folder, source_digest
 from fpcg_ml.training.processes import process_token, say, termination_as_interrupt
-from fpcg_ml.training.store import UNSENT, Store, StoreError, local_folder
+from fpcg_ml.training.store import UNSENT, Store, StoreError
 
 # Within MLflow's limits: keys of 250 characters, values of 6,000, and 100 parameters and tags a request.
 _KEY_LENGTH = 250
@@ -33,8 +33,9 @@ _RETRY_AFTER_S = 60.0
 class Tracker:
     """Logs to one run. Files under `artifacts` are sent when the run ends."""
 
-    def __init__(self, store: Store, run_id: str) -> None:
+    def __init__(self, store: Store, run_id: str, is_reopened: bool = False) -> None:
         self.store = store
+        self.is_reopened = is_reopened
         self.run_id = run_id
         self.folder = local_folder() / "work" / run_id
         self.artifacts = self.folder / "artifacts"
@@ -121,7 +122,7 @@ def tracked_run(
             run_id = store.call(
                 store.client.create_run, experiment_id, None, tags, name[:_KEY_LENGTH]
             ).info.run_id
-        tracker = Tracker(store, run_id)
+        tracker = Tracker(store, run_id, bool(reopen))
         try:
             yield tracker
         except BaseException as error:

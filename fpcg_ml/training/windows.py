@@ -1,11 +1,11 @@
 """Equal windows of conditioned signal, which is what a trainable module is fed."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 
 import numpy as np
 import torch
-from torch.utils.data import Dataset
+from torch.utils.data import Dataset, Sampler
 
 from fpcg_ml.errors import FpcgError
 from fpcg_ml.metrics.alignment import clean_fetal, condition
@@ -51,6 +51,25 @@ class Windows(Dataset):
         record, start = self._starts[index]
         names = [name for name in record if name != "fetal" or self.has_truth]
         return {name: torch.from_numpy(record[name][..., start : start + self.samples]) for name in names}
+
+
+class EpochOrder(Sampler[int]):
+    """A shuffle that follows from the seed and the epoch alone, so that a resumed run repeats it."""
+
+    def __init__(self, count: int, seed: int) -> None:
+        self._count = count
+        self._seed = seed
+        self._epoch = 0
+
+    def set_epoch(self, epoch: int) -> None:
+        self._epoch = epoch
+
+    def __len__(self) -> int:
+        return self._count
+
+    def __iter__(self) -> Iterator[int]:
+        # A generator, since Lightning makes its iterator before it announces the epoch.
+        yield from np.random.default_rng([self._seed, self._epoch]).permutation(self._count).tolist()
 
 
 def _prepared(

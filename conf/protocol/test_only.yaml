@@ -1,0 +1,2 @@
+# Nothing is fitted, and every recording is scored.
+kind: test_only
