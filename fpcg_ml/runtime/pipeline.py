@@ -177,7 +177,7 @@ def default_model(layout: Layout) -> str:
 
 
 def reference_builders(layout: Layout, model: Config | Extractor) -> tuple[Extractor, ...]:
-    """The stages that make a reference from the abdominal channels, where a model needs one and none exists."""
+    """The stages that make a reference from the abdominal channels, if the model needs one."""
     builder = load_config("sensor", layout.sensor)["about"].get("reference")
     if not builder or layout.thoracic or isinstance(model, Extractor):
         return ()
