@@ -75,7 +75,7 @@ class MainsNotch:
     def _heard_lines(
         self, base_hz: float, length: int, bar: float
     ) -> dict[tuple[float, int], tuple[float, float]]:
-        """(nominal mains frequency, harmonic) of each line, to its power and the mains frequency it implies."""
+        """From each line's (base, harmonic) to its power and the mains frequency that it implies."""
         bin_hz = RATE_HZ / _FRAME
         lobe = round(2 * _FRAME / length)
         heard = {}

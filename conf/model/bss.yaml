@@ -1,0 +1,8 @@
+_target_: fpcg_ml.baselines.bss.MultiLagSeparator
+lags: 6
+gate: 0.3
+memory_s: 12.0
+about:
+  summary: One eigen-decomposition of summed lagged covariances, behind a correlation gate.
+  citation: The four-channel piezo fPCG paper
+  needs: several_channels

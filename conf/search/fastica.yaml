@@ -1,0 +1,3 @@
+space:
+  model.contrast: {choices: [logcosh, exp, cube]}
+  model.memory_s: {low: 4.0, high: 40.0, log: true}
