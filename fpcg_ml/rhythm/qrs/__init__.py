@@ -1,0 +1,1 @@
+"""QRS detection, for the mother and for the fetus."""

@@ -1,0 +1,124 @@
+"""The mother's QRS complexes, from chest leads or from abdominal ones."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from fpcg_ml.kernels.jit import jit
+from fpcg_ml.rhythm.qrs.band import FRAME_HZ, QrsBand, median, moving_mean, typical, vertex
+from fpcg_ml.rhythm.qrs.detector import QrsDetector
+from fpcg_ml.stages import Signals
+from fpcg_ml.windowed import Window
+
+# Her complex is twice as wide as the fetus's, so a low band favours it.
+_BAND_HZ = (5.0, 20.0)
+_ENERGY_REACH = round(0.05 * FRAME_HZ)
+_LONGEST_PERIOD = round(1.5 * FRAME_HZ)
+REFRACTORY = round(0.3 * FRAME_HZ)
+_THRESHOLD = 0.35
+_SHAPE_REACH = round(0.08 * FRAME_HZ)
+_SEARCH = round(0.04 * FRAME_HZ)
+_NOISE_CONTRAST = 8.0
+
+
+def maternal_leads(signals: Signals) -> np.ndarray:
+    """Where the mother is heard best: the thoracic channels if there are any."""
+    return signals.thoracic if len(signals.thoracic) else signals.abdominal
+
+
+class MaternalFinder:
+    """Peaks of the leads' energy at 5-20 Hz, each lead counting by how far its own peaks stand out."""
+
+    def __init__(self, leads: int, span_s: float = 9.0) -> None:
+        self.band = QrsBand(leads, _BAND_HZ, span_s)
+        self.contrast = 0.0
+        """Peak energy over the usual energy, in the best lead. Noise gives about 5."""
+        self._gains = np.zeros(leads)
+
+    def push(self, rows: np.ndarray, start: int) -> np.ndarray:
+        """Take a window as `QrsBand.extend` does; give the beats of the last seconds, as frame numbers."""
+        self.band.extend(rows, start)
+        peaks, self.contrast = _energy_peaks(self.band.frames, self._gains)
+        return peaks + self.band.first
+
+    def aligned(self, beat: int, earlier: np.ndarray) -> tuple[float, float]:
+        """The frame near `beat` that best fits the mean of the `earlier` beats, and the correlation there."""
+        first = self.band.first
+        frame, correlation = _align(self.band.frames, self._gains, beat - first, earlier - first)
+        return frame + first, correlation
+
+
+@dataclass(frozen=True)
+class MaternalQrsDetector(QrsDetector):
+    """An energy detector in the manner of Pan and Tompkins (1985), over any number of leads."""
+
+    def _new_memory(self, empty: Signals) -> MaternalFinder:
+        return MaternalFinder(len(empty.abdominal))
+
+    def _recent_beats(self, memory: MaternalFinder, window: Window) -> tuple[np.ndarray, np.ndarray]:
+        beats = memory.push(window.signals.abdominal, window.start)
+        return beats / FRAME_HZ, np.full(len(beats), 1 - 1 / (1 + (memory.contrast / _NOISE_CONTRAST) ** 4))
+
+
+@jit
+def _typical_peak(energy: np.ndarray) -> float:
+    blocks = max(1, len(energy) // _LONGEST_PERIOD)
+    lowered = np.zeros(blocks)
+    for block in range(blocks):
+        for n in range(block * len(energy) // blocks, (block + 1) * len(energy) // blocks):
+            lowered[block] = min(lowered[block], -energy[n])
+    return -median(lowered)  # the lower median: of two blocks, one may hold an artefact
+
+
+@jit
+def _energy_peaks(frames: np.ndarray, gains: np.ndarray) -> tuple[np.ndarray, float]:
+    """The peaks and the contrast. Fills `gains` with each lead's weight per unit of energy."""
+    count = frames.shape[1]
+    total, best_contrast = np.zeros(count), 0.0
+    everywhere = np.ones(count, dtype=np.bool_)
+    for lead in range(len(frames)):
+        energy = moving_mean(frames[lead] * frames[lead], _ENERGY_REACH)
+        peak, gains[lead] = _typical_peak(energy), 0.0
+        if peak > 0:
+            contrast = peak / max(typical(energy, everywhere), 1e-3 * peak)
+            best_contrast, weight = max(best_contrast, contrast), min(contrast, 100.0)
+            gains[lead] = weight / peak
+            for n in range(count):
+                share = energy[n] / peak
+                total[n] += weight * (share if share < 1 else 2 - 1 / share)
+    threshold = _THRESHOLD * _typical_peak(total)
+    peaks, found = np.empty(count, dtype=np.int64), 0
+    for n in range(1, count - 1):
+        if total[n] > threshold and total[n - 1] < total[n] >= total[n + 1]:
+            if not found or n - peaks[found - 1] > REFRACTORY:
+                found += 1
+            elif total[n] <= total[peaks[found - 1]]:
+                continue
+            peaks[found - 1] = n
+    return peaks[:found], best_contrast
+
+
+@jit
+def _align(frames: np.ndarray, gains: np.ndarray, beat: int, earlier: np.ndarray) -> tuple[float, float]:
+    margin, last = _SHAPE_REACH + _SEARCH, frames.shape[1] - 1
+    products, energies, shape_energy = np.zeros(2 * _SEARCH + 1), np.zeros(2 * _SEARCH + 1), 0.0
+    usable = np.array([frame for frame in earlier if margin <= frame <= last - margin])
+    values = np.empty(len(usable))
+    for lead in range(len(frames)):
+        for offset in range(-_SHAPE_REACH, _SHAPE_REACH + 1):
+            for k in range(len(usable)):
+                values[k] = frames[lead, usable[k] + offset]
+            shape = median(values)
+            shape_energy += gains[lead] * shape * shape
+            for shift in range(len(products)):
+                value = frames[lead, min(max(beat + offset + shift - _SEARCH, 0), last)]
+                products[shift] += gains[lead] * shape * value
+                energies[shift] += gains[lead] * value * value
+    best = 1
+    for shift in range(1, len(products) - 1):
+        if products[shift] > products[best]:
+            best = shift
+    if products[best] <= 0:
+        return float(beat), 0.0
+    fraction = vertex(products[best - 1], products[best], products[best + 1])
+    return beat + best - _SEARCH + fraction, products[best] / np.sqrt(shape_energy * energies[best])
