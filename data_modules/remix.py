@@ -19,7 +19,7 @@ class RemixDataModule(RecordingDataModule):
 
     def __init__(
         self,
-        root: str | Path,
+        root: str | Path | None = None,
         records: int = 24,
         duration_s: float = 60.0,
         seed: int = 0,
@@ -34,7 +34,7 @@ class RemixDataModule(RecordingDataModule):
         super().__init__(**kwargs)
         if not 0 <= path_change_share <= 1:
             raise FpcgError(f"data.path_change_share must be from 0 to 1, not {path_change_share}.")
-        self.root = str(Path(root).expanduser())
+        self.root = None if root is None else str(root)
         self.clips = clips
         self.seeds = record_seeds(seed, records)
         settings = {
@@ -53,7 +53,10 @@ class RemixDataModule(RecordingDataModule):
         return donor_files(self.root)
 
     def load(self) -> list[Recording]:
-        pairs = pair_donors(fetal_donors(self.root, self.clips), maternal_donors(self.root))
+        mothers = maternal_donors(self.root)
+        # A whole set has more fetal donors than can each have a mother; the labelled ones come first.
+        fetuses = sorted(fetal_donors(self.root, self.clips), key=lambda donor: donor.beats_s is None)
+        pairs = pair_donors(fetuses[: len(mothers)], mothers)
         recordings = []
         for index, seed in enumerate(self.seeds):
             turn, donor = divmod(index, len(pairs))

@@ -1,6 +1,6 @@
 # Real fetal (fpcgdb) and maternal (sufhsdb) sounds through simulated body paths (docs/simulator.md).
 _target_: data_modules.remix.RemixDataModule
-root: ${oc.env:FPCG_DATA,data}  # holds fpcgdb/ and sufhsdb/
+root: null  # holds fpcgdb/ and sufhsdb/; default: FPCG_DATA, else ./data
 records: 24
 duration_s: 60.0
 seed: 0

@@ -1,11 +1,11 @@
-"""The way of the mother's heart sounds from her chest to a sensor on her abdomen."""
+"""The ways of heart sounds through the body to a sensor on the abdomen."""
 
 from collections.abc import Sequence
 
 import numpy as np
-from scipy.signal import butter, oaconvolve, sosfilt
+from scipy.signal import butter, lfilter, oaconvolve, sosfilt
 
-from fpcg_ml.simulate.noise import rms, unit_rms, wander
+from fpcg_ml.simulate.noise import band_noise, rms, unit_rms, wander
 
 _RESPONSE_S = 0.08
 _MOVE_S = 0.02
@@ -20,6 +20,14 @@ def draw_response(rng: np.random.Generator, fs: float) -> np.ndarray:
     arrivals = np.bincount(taps, rng.choice((-1, 1)) * gains, round(_RESPONSE_S * fs))
     corner_hz = min(np.exp(rng.uniform(np.log(70), np.log(300))), 0.45 * fs)
     return sosfilt(butter(rng.integers(1, 3), corner_hz, fs=fs, output="sos"), arrivals)
+
+
+def with_ringing(rng: np.random.Generator, sounds: np.ndarray, fs: float) -> np.ndarray:
+    """(samples,): `sounds` and the low, irregular ringing of the abdominal wall that fills their pauses."""
+    keep = np.exp(-1 / (rng.uniform(0.08, 0.25) * fs))
+    envelope = np.sqrt(lfilter([1 - keep], [1, -keep], np.square(sounds)))
+    ringing = unit_rms(envelope * band_noise(rng, len(sounds), fs, 14, rng.uniform(20, 45), order=4))
+    return sounds + rng.uniform(0.3, 0.65) * rms(sounds) * ringing
 
 
 def through_body(

@@ -5,7 +5,7 @@ import numpy as np
 from fpcg_ml.errors import FpcgError
 from fpcg_ml.recording import Recording, Truth
 from fpcg_ml.simulate import noise, sounds
-from fpcg_ml.simulate.body import through_body
+from fpcg_ml.simulate.body import through_body, with_ringing
 from fpcg_ml.simulate.rhythms import fetal_rhythm, maternal_rhythm
 from fpcg_ml.simulate.sensors import Scene, capture, sensor_rate
 
@@ -67,7 +67,8 @@ def simulate_pcg(
     maternal_beats = maternal_rhythm(mother, duration_s, maternal_bpm, breathing_per_min)
     breath = noise.breathing(mother, samples, fs, breathing_per_min)
     closeness = np.exp(0.25 * noise.wander(fetus, np.arange(samples) / fs, 15.0)) * (1 + 0.1 * breath)
-    fetal = noise.unit_rms(closeness * sounds.render_heart(fetus, heart, fetal_beats.beats_s, samples, fs))
+    fetal = sounds.render_heart(fetus, heart, fetal_beats.beats_s, samples, fs)
+    fetal = noise.unit_rms(closeness * with_ringing(fetus, fetal, fs))
     mothers_heart = sounds.draw_maternal_heart(woman)
     chest = noise.unit_rms(sounds.render_heart(mother, mothers_heart, maternal_beats.beats_s, samples, fs))
     chest += mother.uniform(0.03, 0.15) * (1 + 0.5 * breath) * noise.band_noise(mother, samples, fs, 15, 120)

@@ -4,17 +4,15 @@ The fetal sounds are from fpcgdb (Ruffo, Cesarelli, Romano and Bifulco), the mat
 (Sameni and Samieinasab), both on PhysioNet. The truth is the fetal recording as it is, with its own noise.
 """
 
-import csv
 from collections.abc import Sequence
 from dataclasses import dataclass
 from fractions import Fraction
 from pathlib import Path
 
 import numpy as np
-import soundfile
-from scipy.io import loadmat
 from scipy.signal import butter, resample_poly, sosfiltfilt
 
+from fpcg_ml.datasets.public import DATASETS, dataset_files, load_dataset
 from fpcg_ml.errors import FpcgError
 from fpcg_ml.recording import Recording, Truth
 from fpcg_ml.simulate import noise
@@ -22,12 +20,7 @@ from fpcg_ml.simulate.body import through_body
 from fpcg_ml.simulate.sensors import Scene, capture, sensor_rate
 from fpcg_ml.stages import RATE_HZ
 
-CREDIT = (
-    "Fetal sounds: Ruffo, Cesarelli, Romano and Bifulco, PhysioNet fpcgdb 1.0.0. "
-    "Maternal sounds: Sameni and Samieinasab, PhysioNet sufhsdb 1.0.1 (ODC-By)."
-)
-_LABELS = "fpcgdb/s1_model_labelled.csv"
-_FPCGDB_HZ = 333
+_CREDIT = f"Fetal sounds: {DATASETS['fpcgdb'].credit}. Maternal sounds: {DATASETS['sufhsdb'].credit}."
 _FADE_S = 0.03
 
 
@@ -88,7 +81,7 @@ def remix(
         "snr_db": float(snr_db),
         "moves_s": moves_s,
         "other_subjects": [mother.subject],
-        "credit": CREDIT,
+        "credit": _CREDIT,
     }
     return Recording(captured.signals, captured.layout, f"remix_{seed}", fetus.subject, truth, meta)
 
@@ -103,53 +96,35 @@ def pair_donors(fetuses: Sequence[Donor], mothers: Sequence[Donor]) -> list[tupl
     return [(fetus, list(mothers[index :: len(fetuses)])) for index, fetus in enumerate(fetuses)]
 
 
-def donor_files(root: str | Path) -> list[Path]:
-    """The files under `root` that the donors come from."""
-    patterns = ("fpcgdb/*.dat", "fpcgdb/clips/*.mat", _LABELS, "sufhsdb/m*.wav")
-    return [path for pattern in patterns for path in sorted(Path(root).glob(pattern))]
-
-
-def fetal_donors(root: str | Path, clips: int = 0) -> list[Donor]:
-    """The women of `root`/fpcgdb: the whole records, then the first `clips` of the 10 s clips."""
-    labels: dict[str, list[float]] = {}
-    if Path(root, _LABELS).is_file():
-        with Path(root, _LABELS).open(encoding="utf-8-sig", newline="") as table:
-            for row in csv.DictReader(table):
-                labels.setdefault(row["record"], []).append(float(row["time_s"]))
-    sounds = {path.stem: np.fromfile(path, "<i2") for path in sorted(Path(root).glob("fpcgdb/*.dat"))}
-    for path in sorted(Path(root).glob("fpcgdb/clips/*.mat"))[:clips]:
-        sounds[path.stem] = loadmat(path)["val"][0]
-    if not sounds:
-        raise FpcgError(
-            f"No fetal records in {Path(root, 'fpcgdb')}. Run 'fpcg download fpcgdb', or set data.root."
-        )
-    return [
-        Donor(
-            f"fpcgdb/{name.split('_')[2]}",
-            _prepared(sound, _FPCGDB_HZ),
-            np.array(labels[name]) if name in labels else None,
-        )
-        for name, sound in sounds.items()
+def donor_files(root: str | Path | None = None) -> list[Path]:
+    """The files that the donors come from, labels included."""
+    fetal = dataset_files("fpcgdb", root)
+    labels = [
+        path for folder in sorted({path.parent for path in fetal}) for path in sorted(folder.glob("*.csv"))
     ]
+    return [*fetal, *labels, *(path for path in dataset_files("sufhsdb", root) if path.stem[0] == "m")]
 
 
-def maternal_donors(root: str | Path) -> list[Donor]:
-    """The mothers' hearts of `root`/sufhsdb."""
-    donors = []
-    for path in sorted(Path(root).glob("sufhsdb/m*.wav")):
-        sound, fs = soundfile.read(path, always_2d=True)
-        donors.append(Donor(f"sufhsdb/{path.stem[1:].split('-')[0]}", _prepared(sound[:, 0], fs)))
-    if not donors:
-        raise FpcgError(
-            f"No m*.wav in {Path(root, 'sufhsdb')}. Run 'fpcg download sufhsdb', or set data.root."
-        )
-    return donors
+def fetal_donors(root: str | Path | None = None, clips: int = 0) -> list[Donor]:
+    """The women of fpcgdb: those with whole records, then the first `clips` of those with 10 s clips."""
+    recordings = load_dataset("fpcgdb", root, clips=clips > 0)
+    whole = [recording for recording in recordings if not recording.meta["clip"]]
+    short = [recording for recording in recordings if recording.meta["clip"]]
+    return [_donor(recording, recording.truth.beats_s) for recording in whole + short[: clips or None]]
 
 
-def _prepared(sound: np.ndarray, fs: float) -> np.ndarray:
+def maternal_donors(root: str | Path | None = None) -> list[Donor]:
+    """The mothers' hearts of sufhsdb, one recording a woman."""
+    women = {recording.subject: recording for recording in load_dataset("sufhsdb", root, hearts="maternal")}
+    return [_donor(recording) for recording in women.values()]
+
+
+def _donor(recording: Recording, beats_s: np.ndarray | None = None) -> Donor:
     """At 1 kHz, and without the offset and drift that no front end passes."""
-    sound = _resampled(sound - sound.mean(), fs, RATE_HZ)
-    return sosfiltfilt(butter(2, 5.0, "highpass", fs=RATE_HZ, output="sos"), sound)
+    sound = np.nan_to_num(recording.signals[0] - np.nanmean(recording.signals[0]))
+    sound = _resampled(sound, recording.layout.fs, RATE_HZ)
+    highpass = butter(2, 5.0, "highpass", fs=RATE_HZ, output="sos")
+    return Donor(recording.subject, sosfiltfilt(highpass, sound), beats_s)
 
 
 def _resampled(sound: np.ndarray, fs: float, new_fs: float) -> np.ndarray:
@@ -170,7 +145,8 @@ def _fetal_excerpt(
     start = round((first + last - samples + slack * rng.uniform(-1, 1)) / 2)
     start = max(0, min(start, last_start))
     beats_s = fetus.beats_s - start / RATE_HZ
-    return _looped(fetus.sound, start, samples), beats_s[(beats_s >= 0) & (beats_s < samples / RATE_HZ)]
+    beats_s = beats_s[(beats_s >= 0) & (beats_s < samples / RATE_HZ)]
+    return _looped(fetus.sound, start, samples), beats_s if len(beats_s) else None
 
 
 def _looped(sound: np.ndarray, start: int, samples: int) -> np.ndarray:
