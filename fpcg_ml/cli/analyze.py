@@ -26,7 +26,7 @@ def _parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(
         prog="fpcg analyze",
         description="Write DIR/<file stem>/ for each recording: fetal.wav, beats.csv, fhr.csv, "
-        "summary.json and report.html. Exits with 1 if any file failed. Research software, not a medical device.",
+        "summary.json and report.html. Exits with 1 if any file failed. Not a medical device.",
     )
     parser.add_argument("files", nargs="+", type=Path, metavar="FILE")
     parser.add_argument("--out", type=Path, required=True, metavar="DIR", help="where the results go")
@@ -42,6 +42,12 @@ def _parser() -> argparse.ArgumentParser:
     )
     method.add_argument("--rate", metavar="NAME", help="rate estimator (default: interval, or the bundle's)")
     method.add_argument("--calibration", type=Path, metavar="FILE", help="saved interferometer calibration")
+    method.add_argument(
+        "--save-calibration",
+        type=Path,
+        metavar="FILE",
+        help="save the interferometer's calibration for later",
+    )
     add_input_options(parser)
     return parser
 
@@ -52,6 +58,8 @@ def main(argv: list[str]) -> int:
     method = _Method(arguments)
     arguments.sensor = method.sensor
     paths = list({os.path.realpath(path): path for path in arguments.files}.values())
+    if arguments.save_calibration and (method.sensor != "interferometer" or len(paths) > 1):
+        raise FpcgError("--save-calibration takes one recording, with --sensor interferometer.")
     failed = 0
     with _cleaning_up_on_sigterm():
         for path in paths:
@@ -148,6 +156,11 @@ def _analyze_file(path: Path, method: _Method, arguments: argparse.Namespace) ->
     for notice in result.summary["notices"]:
         print(f"{path}: warning: {_notice_text(notice)}", file=sys.stderr)
     print(f"{path}: {_headline(result.summary)} -> {result.folder / 'report.html'}", flush=True)
+    if arguments.save_calibration:
+        from fpcg_ml.sensors.calibration import calibrate, save_calibration
+
+        save_calibration(calibrate(source.layout, source.chunks()), arguments.save_calibration)
+        print(f"{path}: calibration -> {arguments.save_calibration}")
 
 
 def _notice_text(notice: dict[str, Any]) -> str:

@@ -48,7 +48,8 @@ class CtgReading:
 def read_ctg(bpm: np.ndarray) -> CtgReading:
     """Read `bpm` (points,): a trace at 4 Hz from 0 s, NaN where the signal is lost."""
     bpm = np.asarray(bpm, dtype=np.float64)
-    baseline = _baseline(bpm)
+    # Averaged over 30 s, wide swings do not pull the baseline to one of their sides.
+    baseline = _baseline(_running_mean(bpm, _BLOCK))
     events = _events(bpm, baseline)
     resting = np.where(np.isfinite(baseline), bpm, np.nan)
     undecelerated = resting.copy()
@@ -123,19 +124,27 @@ def _baseline(bpm: np.ndarray) -> np.ndarray:
 
 
 def _mean_near(level_bpm: float, histogram: np.ndarray, needed: float) -> float:
-    """The mean of the points near a level; NaN with fewer than `needed`. Wide swings widen what is near."""
-    reach_bpm = _NEAR_BPM + 0.5
-    for _ in range(5):
+    """The mean of the points near a level; NaN with fewer than `needed`."""
+    if histogram[np.abs(_LEVELS_BPM - level_bpm) <= _NEAR_BPM].sum() < needed:
+        return np.nan
+    # Closing in leaves out the flanks of accelerations and decelerations.
+    for reach_bpm in (_NEAR_BPM, _NEAR_BPM / 2, _NEAR_BPM / 2):
         weights = histogram * (np.abs(_LEVELS_BPM - level_bpm) <= reach_bpm)
-        points = weights.sum()
-        if points < needed:
-            return np.nan
-        level_bpm = weights @ _LEVELS_BPM / points
-        spread_bpm = np.sqrt(weights @ np.square(_LEVELS_BPM - level_bpm) / points)
-        if 2 * spread_bpm <= reach_bpm:
-            break
-        reach_bpm = min(2 * spread_bpm, 2 * _NEAR_BPM)
+        if weights.any():
+            level_bpm = weights @ _LEVELS_BPM / weights.sum()
     return level_bpm
+
+
+def _running_mean(values: np.ndarray, reach: int) -> np.ndarray:
+    """The mean of the known values within `reach` points of each known one."""
+    if not len(values):
+        return values
+    is_known = np.isfinite(values)
+    sums, counts = (
+        np.convolve(np.pad(terms, reach), np.ones(2 * reach + 1), "valid")
+        for terms in (np.nan_to_num(values), is_known)
+    )
+    return np.where(is_known, sums / np.maximum(counts, 1), np.nan)
 
 
 def _with_steps_placed(baseline: np.ndarray, bpm: np.ndarray) -> np.ndarray:
@@ -160,12 +169,8 @@ def _bridged(values: np.ndarray, longest: int) -> np.ndarray:
 
 
 def _events(bpm: np.ndarray, baseline: np.ndarray) -> tuple[RhythmEvent, ...]:
-    if len(bpm) < _EVENT_S * TRACE_HZ:
-        return ()
     # Smoothing over 2 s keeps one stray interval from making or splitting an event.
-    window = np.full(2 * TRACE_HZ + 1, 1 / (2 * TRACE_HZ + 1))
-    padded = np.pad(_bridged(bpm, round(_EVENT_S * TRACE_HZ)), TRACE_HZ, mode="edge")
-    deviation = np.convolve(padded, window, "valid") - baseline
+    deviation = _running_mean(_bridged(bpm, round(_EVENT_S * TRACE_HZ)), TRACE_HZ) - baseline
     events = []
     for sign in (1, -1):
         for start, stop in runs(sign * deviation > _ONSET_BPM):

@@ -15,7 +15,6 @@ from fpcg_ml.recording import Layout
 from fpcg_ml.runtime.analysis_input import InputWatch
 from fpcg_ml.runtime.bundle import save_bundle
 from fpcg_ml.runtime.pipeline import build_pipeline
-from fpcg_ml.sensors.calibration import calibrate, save_calibration
 from fpcg_ml.simulate import simulate_pcg
 from fpcg_ml.simulate.ecg import simulate_ecg
 from fpcg_ml.simulate.writers import write_csv, write_wav
@@ -177,7 +176,7 @@ def test_a_bundle_brings_its_sensor_and_gives_what_its_method_gives(tmp_path, ca
 def test_a_calibration_reaches_the_front_end(tmp_path, capsys):
     made = simulate_pcg(0, 8, sensor="interferometer")
     write_csv(made, tmp_path / "rec.csv")
-    save_calibration(calibrate(made.layout, [made.signals]), "rig.json")
+    assert analyze("rec.csv", "--sensor", "interferometer", "--save-calibration", "rig.json") == 0
     options = ["rec.csv", "--sensor", "interferometer", "--calibration", "rig.json"]
     assert analyze(*options) == 0
     assert analyze(*options, "--thoracic", "none") == 1

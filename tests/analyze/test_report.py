@@ -14,7 +14,7 @@ NAME = "<b>a & b"
 
 @pytest.fixture(scope="module")
 def page_path(tmp_path_factory):
-    """A report of 40 s that are lost from 20 to 30 s, with markup in the names of the file and the channel."""
+    """A report of 40 s that are lost from 20 to 30 s, with markup in the file and channel names."""
     folder = tmp_path_factory.mktemp("report")
     sound = simulate_pcg(0, 40, 12).signals[1]
     sound[20_000:30_000] = np.nan
