@@ -1,6 +1,6 @@
 """How untidy the simulator is, beside the model-labelled minutes of fpcgdb. Needs FPCG_DATA.
 
-Prints the table of docs/simulator.md. `--plot` draws both side by side, and `--docs-plot` the simulator alone.
+Prints the table of docs/simulator.md. `--plot` draws both side by side, `--docs-plot` the simulator alone.
 """
 
 import argparse

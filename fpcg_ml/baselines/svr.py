@@ -26,7 +26,7 @@ class AdaptiveSvr(Denoiser):
 
     The segment is scaled to a peak of 1, and errors under `epsilon` are free. When the fit's mean square
     error passes `theta` times the segment's power, C and gamma are searched again by cross-validation: over
-    the whole grid the first time, and then over the neighbours of the pair in use.
+    the whole grid the first time, and then over every gamma and the neighbours of the C in use.
     """
 
     past_s: float = 0.03
@@ -62,7 +62,7 @@ class AdaptiveSvr(Denoiser):
     ) -> np.ndarray:
         pairs = list(itertools.product(range(len(self.c_grid)), range(len(self.gamma_grid))))
         if before := memory.choice:
-            pairs = [(c, gamma) for c, gamma in pairs if abs(c - before[0]) + abs(gamma - before[1]) <= 1]
+            pairs = [(c, gamma) for c, gamma in pairs if abs(c - before[0]) <= (gamma == before[1])]
         # Every other sample is held out. A held-out stretch would test extrapolation, not denoising.
         memory.choice = min(
             pairs, key=lambda pair: np.square(self._fit(pair, samples, 2) - samples)[1::2].sum()

@@ -1,6 +1,7 @@
 """`fpcg analyze`: recordings to the fetal signal, beats, rate and a report."""
 
 import argparse
+import io
 import os
 import signal
 import sys
@@ -60,6 +61,8 @@ def main(argv: list[str]) -> int:
     paths = list({os.path.realpath(path): path for path in arguments.files}.values())
     if arguments.save_calibration and (method.sensor != "interferometer" or len(paths) > 1):
         raise FpcgError("--save-calibration takes one recording, with --sensor interferometer.")
+    if isinstance(sys.stdout, io.TextIOWrapper):  # a name that the terminal cannot show is no failure
+        sys.stdout.reconfigure(errors="backslashreplace")
     failed = 0
     with _cleaning_up_on_sigterm():
         for path in paths:

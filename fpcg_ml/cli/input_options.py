@@ -25,8 +25,7 @@ def add_input_options(parser: argparse.ArgumentParser) -> None:
     group.add_argument(
         "--sensor",
         choices=("acoustic", "interferometer", "piezo", "ecg"),
-        default="acoustic",
-        help="what made the recording (default %(default)s)",
+        help="what made the recording (default acoustic)",
     )
     group.add_argument(
         "--abdominal",
@@ -48,7 +47,7 @@ def open_from_arguments(path: str | Path, arguments: argparse.Namespace) -> "Inp
 
     return open_input(
         path,
-        sensor=arguments.sensor or "acoustic",
+        sensor=arguments.sensor,
         abdominal=arguments.abdominal,
         thoracic=arguments.thoracic,
         fs=arguments.fs,

@@ -2,53 +2,50 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
+from itertools import pairwise
 
 import numpy as np
 
 from fpcg_ml.errors import FpcgError
 from fpcg_ml.formats.roles import Selector, select
-from fpcg_ml.formats.source import Block, Source, spans
+from fpcg_ml.formats.source import Block, Source, missing
 
 _LONGEST_PAUSE_S = 2.0
 """LabVIEW loses a moment between the segments of one run when its loop is late."""
+_JITTER_S = 0.02
 _FALSE_START_S = 5.0
 
 
 def runs_of(source: Source) -> list[range]:
     """The 0-based numbers of the blocks of each uninterrupted run."""
     starts = [
-        n for n, block in enumerate(source.blocks) if not n or _pause_s(source.blocks[n - 1], block) is None
+        n for n, block in enumerate(source.blocks) if not n or not _continues(source.blocks[n - 1], block)
     ]
     return [range(start, stop) for start, stop in zip(starts, [*starts[1:], len(source.blocks)], strict=True)]
 
 
-def _pause_s(before: Block, after: Block) -> float | None:
-    """The time between two blocks of one run, or None if they are of different runs."""
-    if before.channels != after.channels or before.start_s is None or after.start_s is None:
-        return None
-    if not (duration_s := before.duration_s):
-        return 0.0 if before.start_s <= after.start_s and not any(c.fs for c in before.channels) else None
-    pause_s = after.start_s - before.start_s - duration_s
-    return pause_s if -0.5 * duration_s < pause_s <= _LONGEST_PAUSE_S else None
+def _continues(before: Block, after: Block) -> bool:
+    if before.channels != after.channels or after.pause_s is None:
+        return False
+    return -min(before.duration_s or 0.0, _LONGEST_PAUSE_S) <= after.pause_s <= _LONGEST_PAUSE_S
 
 
 def join(blocks: Sequence[Block]) -> Block:
-    """One block out of a run, with NaN where its parts' start times show lost samples."""
+    """One block out of a run, with NaN where the pauses between its parts show lost samples."""
     if len(blocks) == 1:
         return blocks[0]
 
     def read(chosen: Sequence[int]) -> Iterator[np.ndarray]:
-        fs, done = blocks[0].channels[chosen[0]].fs or 0.0, 0
-        for before, block in zip([None, *blocks], blocks, strict=False):
-            lost = round(((before and _pause_s(before, block)) or 0.0) * fs)
-            behind = round(((block.start_s or 0.0) - (blocks[0].start_s or 0.0)) * fs) - done
+        fs, behind_s = blocks[0].channels[chosen[0]].fs or 0.0, 0.0
+        yield from blocks[0].read(chosen)
+        for before, block in pairwise(blocks):
+            pause_s = (block.pause_s or 0.0) if _continues(before, block) else 0.0
+            behind_s += pause_s
             # Start times from the computer's clock jitter, so a pause must also leave the run behind.
-            for start, stop in spans(min(lost, behind) if min(lost, behind) > 0.02 * fs else 0, len(chosen)):
-                done += stop - start
-                yield np.full((len(chosen), stop - start), np.nan)
-            for chunk in block.read(chosen):
-                done += chunk.shape[1]
-                yield chunk
+            if (lost_s := min(pause_s, behind_s)) > _JITTER_S:
+                behind_s -= lost_s
+                yield from missing(round(lost_s * fs), len(chosen))
+            yield from block.read(chosen)
 
     return replace(blocks[0], read=read, rows=sum(block.rows or 0 for block in blocks))
 
@@ -60,6 +57,7 @@ def choose_block(source: Source, block: int | str | None, selectors: Sequence[Se
     runs = runs_of(source)
     joined = {run: join(source.blocks[run.start : run.stop]) for run in runs}
     usable = [run for run in runs if _has_channels(joined[run], selectors)] or runs
+    usable = [run for run in usable if not is_empty(joined[run])] or usable[:1]
     usable = [run for run in usable if not is_false_start(joined[run])] or usable
     if len(usable) > 1:
         choices = "; ".join(_describe(run, joined[run]) for run in usable[:12]) + "; ..." * (len(usable) > 12)
@@ -73,10 +71,13 @@ def choose_block(source: Source, block: int | str | None, selectors: Sequence[Se
     return joined[usable[0]]
 
 
+def is_empty(block: Block) -> bool:
+    return block.rows == 0 or all(channel.samples == 0 or channel.is_time for channel in block.channels)
+
+
 def is_false_start(block: Block) -> bool:
     """Whether a block is too short to be the recording that was meant."""
-    empty = block.rows == 0 or all(channel.samples == 0 or channel.is_time for channel in block.channels)
-    return empty or (block.duration_s or _FALSE_START_S) < _FALSE_START_S
+    return is_empty(block) or (block.duration_s or _FALSE_START_S) < _FALSE_START_S
 
 
 def label(run: range) -> str:

@@ -85,6 +85,12 @@ def decimal_mark(cells: Sequence[str]) -> str | None:
     return None if any("," in cell for cell in marked) else "."
 
 
+def _without_padding(batch: bytes) -> bytes:
+    """Without the empty rows that a spreadsheet leaves at the end."""
+    filled = len(batch.rstrip(b'\r\n\t ,;"'))
+    return batch[: batch.find(b"\n", filled) + 1 or None] if filled else b""
+
+
 @dataclass(frozen=True, slots=True)
 class Table:
     """How the rows of a file are laid out."""
@@ -105,8 +111,10 @@ class Table:
     def read(self, span: Span, columns: Sequence[int], skip_blank: bool = False) -> Iterator[np.ndarray]:
         """Yield float64 (columns, rows). `skip_blank` drops rows in which all of `columns` are empty."""
         for offset, batch in self.file.batches(span):
-            if not batch.endswith(b"\n"):
-                batch = self._without_cut_row(batch)
+            if offset + len(batch) >= span.end:
+                batch = self._without_cut_row(_without_padding(batch))
+            if not batch:
+                continue
             values = self._parse_plain(batch, columns)
             if values is None:
                 values = self._parse_cells(offset, batch, columns, skip_blank)
@@ -118,7 +126,7 @@ class Table:
         body, _, last = batch.rpartition(b"\n")
         cells = self.dialect.split(decode(last))
         above = [self.dialect.split(decode(line)) for line in body.rsplit(b"\n", 20)[-20:]]
-        if not body or not any(cells) or not self.dialect.is_number(cells[0] or "0") and not self.converters:
+        if not body or not any(cells) or not (self.dialect.is_number(cells[0] or "0") or self.converters):
             return batch
         if len(cells) >= min(self.width, *map(len, above)):
             at = len(cells) - 1
@@ -139,7 +147,7 @@ class Table:
             batch = batch.replace(b",", b".")
         elif self.dialect.decimal == ",":
             return None
-        lines = batch.decode("latin-1").rstrip("\r\n").split("\n")
+        lines = batch.decode("latin-1").removesuffix("\n").split("\n")
         if not lines[0].strip() or not (self.comments or self._is_rectangular(batch, lines)):
             return None
         try:
@@ -174,13 +182,16 @@ class Table:
     def _parse_cells(self, offset: int, batch: bytes, columns: Sequence[int], skip_blank: bool) -> np.ndarray:
         rows = []
         lines = decode(batch).removesuffix("\n").split("\n")
+        spaced = 5 * sum(not line.strip() for line in lines) > 2 * len(lines) - 3
         for index, line in enumerate(lines):
             text = line.strip().lstrip("\ufeff")
             cells = self.dialect.split(line)
             if text in self.repeated or (text.startswith(("#", "%", "//")) and not is_missing(cells[0])):
                 continue
-            if not any(cells) and (self.comments or not self._is_lost_sample(cells, lines, index)):
-                continue
+            if not any(cells):
+                if skip_blank or self.comments or len(cells) < self.width or (spaced and not text):
+                    continue
+                add_note(self.notes, "Empty rows among the samples count as missing samples.")
             try:
                 if any(cells):
                     self._check_width(cells)
@@ -192,11 +203,6 @@ class Table:
             except FpcgError as error:
                 raise FpcgError(f"Line {self.file.line_number(offset) + index}: {error}") from None
         return np.array(rows, dtype=np.float64).reshape(len(rows), len(columns))
-
-    def _is_lost_sample(self, cells: list[str], lines: list[str], index: int) -> bool:
-        """Whether an empty row stands for missing values, as pandas writes them, and not for spacing."""
-        marked = len(cells) >= self.width and lines[index].strip("\r ") != ""
-        return marked and any(any(self.dialect.split(lines[at])) for at in range(len(lines) - 1, index, -1))
 
     def _check_width(self, cells: list[str]) -> None:
         extra = [cell for cell in cells[self.width :] if cell]

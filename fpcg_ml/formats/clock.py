@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from fpcg_ml.errors import FpcgError
-from fpcg_ml.formats.source import add_note, spans
+from fpcg_ml.formats.source import add_note, missing
 
 MAX_GAP_S = 3600
 _BINARY_AND_AUDIO_RATES = (*(2.0**power for power in range(7, 18)), 11025.0, 22050.0, 44100.0)
@@ -25,9 +25,10 @@ class Clock:
     def fs(self) -> float:
         return simplest_rate(self.low_hz, self.high_hz)
 
-    @classmethod
-    def steady(cls, fs: float, rounding_s: float = 0.0) -> "Clock":
-        return cls(fs, fs, 1.5 / fs + rounding_s)
+    @property
+    def is_exact(self) -> bool:
+        """Whether its time stamps are fine enough to show a single lost sample."""
+        return self.longest_step_s * self.low_hz < 2
 
 
 def simplest_rate(low_hz: float, high_hz: float) -> float:
@@ -99,41 +100,39 @@ def _evenly_spread(marks: np.ndarray) -> bool:
 
 
 def fill_gaps(
-    chunks: Iterator[np.ndarray], clock: Clock, notes: list[str], scale_s: float = 1.0
+    chunks: Iterator[np.ndarray], clock: Clock, notes: list[str], scale_s: float = 1.0, restarts: bool = False
 ) -> Iterator[np.ndarray]:
-    """Take chunks whose first row is time; yield the other rows, with NaN where time skips samples."""
-    fs, last_s, last_row, done = clock.fs, math.nan, -1, 0
+    """Take chunks whose first row is time; yield the other rows, with NaN where time skips samples.
+
+    With `restarts`, time may run backward, as where LabVIEW counts from zero at each write.
+    """
+    fs, last_s, last_row = clock.fs, math.nan, -1
     for chunk in chunks:
-        # Spreadsheets pad a table with rows that have neither a time nor values.
-        chunk = chunk[:, ~np.isnan(chunk).all(axis=0)]
-        rows = np.flatnonzero(np.isfinite(chunk[0]))
+        rows = np.flatnonzero(np.abs(chunk[0]) < 1e19)
         times = np.concatenate([[last_s], chunk[0, rows] * scale_s])
-        excess = np.diff(times) - (np.diff(rows, prepend=last_row) - 1) / fs
-        # Writers with six or seven significant digits round more coarsely as time grows.
-        coarse = _coarse_rounding(times, fs)
+        steps = np.diff(times)
+        excess = steps - (np.diff(rows, prepend=last_row) - 1) / fs
+        longest_s = clock.longest_step_s + _coarse_rounding(steps)
         start = 0
-        for at in np.flatnonzero((excess > clock.longest_step_s + coarse) | (np.diff(times) < -1 / fs)):
+        for at in np.flatnonzero((excess > longest_s) | ((steps < -1.5 / fs) & (not restarts))):
             _check_step(times[at], times[at + 1])
             yield chunk[1:, start : rows[at]]
             start = rows[at]
             if not any(note.startswith("Time skips") for note in notes):
-                add_note(
-                    notes, f"Time skips ahead, first after {times[at]:g} s. Skipped samples count as missing."
-                )
-            for begin, end in spans(round(excess[at] * fs) - 1, len(chunk)):
-                yield np.full((len(chunk) - 1, end - begin), np.nan)
+                notes.append(f"Time skips ahead, first after {times[at]:g} s. Skipped samples count as missing.")
+            yield from missing(round(excess[at] * fs) - 1, len(chunk) - 1)
         yield chunk[1:, start:]
-        done += chunk.shape[1]
+        if clock.is_exact and (steps == 0).any() and longest_s == clock.longest_step_s:
+            add_note(notes, "Some rows repeat the time of the row before. Each was kept as a sample.")
         last_s = times[-1]
         last_row = (rows[-1] if len(rows) else last_row) - chunk.shape[1]
 
 
-def _coarse_rounding(times: np.ndarray, fs: float) -> float:
-    steps = np.diff(times)
-    repeats = steps == 0
-    if repeats.sum() < 10:
+def _coarse_rounding(steps: np.ndarray) -> float:
+    """Writers with six or seven significant digits round time ever more coarsely, until it repeats."""
+    if (steps == 0).sum() < 10 or not (steps > 0).any():
         return 0.0
-    return float(np.quantile(steps[steps > 0], 0.9)) if (steps > 0).any() else 1 / fs
+    return float(np.quantile(steps[np.argmax(steps == 0) :].clip(min=0), 0.99, method="higher"))
 
 
 def _check_step(before_s: float, after_s: float) -> None:

@@ -63,7 +63,7 @@ def open_delimited(file: TextFile) -> Source:
     def read(chosen: Sequence[int]) -> Iterator[np.ndarray]:
         wanted = [columns[index] for index in chosen]
         if clock and time is not None:
-            return fill_gaps(table.read(span, [time, *wanted]), clock, notes, scale_s)
+            return fill_gaps(table.read(span, [time, *wanted], skip_blank=True), clock, notes, scale_s)
         return table.read(span, wanted, skip_blank=all(channels[index].is_sparse for index in chosen))
 
     return Source("delimited", [Block(tuple(channels), read)], notes)
@@ -74,7 +74,8 @@ def _sniff(lines: list[str]) -> Dialect:
         candidates: list[str | None] = [declared[1]]
     else:
         candidates = ["\t", ";", "|", None, ","]
-    sample = lines[len(lines) // 2 :][:100]
+    filled = [line for line in lines if line.strip('\t ,;"')]
+    sample = filled[len(filled) // 2 :][:100]
     for delimiter in candidates:
         rows = [Dialect(delimiter).split(line) for line in sample]
         several = [row for row in rows if len(row) > 1]
@@ -247,7 +248,7 @@ def _find_time(
         reader = (
             replace(table, converters={column: clock_reader(body[0][column])}) if column in stamped else table
         )
-        times = next(reader.read(span, [column]), np.empty((1, 0)))[0]
+        times = next(reader.read(span, [column, numeric[-1]] if numeric else [column], skip_blank=True), np.empty((1, 0)))[0]
         scale_s = (time_scale(names[column], units[column]) if names and column in named else None) or 1.0
         clock = fit_clock(times, scale_s)
         rising = len(times) > 2 and np.mean(np.diff(times) >= 0) > 0.9 and times[-1] > times[0]
@@ -255,6 +256,8 @@ def _find_time(
             continue
         if names and column in named and words_of(names[column]) in (["t"], ["s"]) and not rising:
             continue  # T may be the thorax.
+        if len(times) > 2 and np.mean(np.diff(times) < 0) > 0.9:
+            raise FpcgError("Time runs backward. Sort the rows by rising time.")
         if clock and column not in stamped and scale_s == 1.0 and clock.fs <= 1 + 1e-9:
             # Steps of 1 or more are row numbers or milliseconds as often as they are seconds.
             stated = names and (units[column] or any(map(seconds_per, words_of(names[column]))))

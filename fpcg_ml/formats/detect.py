@@ -99,9 +99,9 @@ def _open(path: Path, pcm: str | None, channels: int | None) -> Source:
     with path.open("rb") as file:
         head = file.read(1 << 16)
     header = _wfdb_header_of(path)
-    for signature, reader in _BINARY:
-        # PhysioNet's .mat records hold raw counts; their header has the rate and the gain.
-        if re.match(signature, head, re.DOTALL) and not (header and reader.startswith("matlab")):
+    # PhysioNet's .mat and FLAC signal files hold raw counts; their header has the rate, gain and names.
+    for signature, reader in () if header and path.suffix in (".dat", ".mat") else _BINARY:
+        if re.match(signature, head, re.DOTALL):
             return _call(reader, path)
     if is_edf(head):
         return open_edf(path)

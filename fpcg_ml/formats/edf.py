@@ -13,7 +13,7 @@ import numpy as np
 from fpcg_ml.errors import FpcgError
 from fpcg_ml.formats.clock import MAX_GAP_S
 from fpcg_ml.formats.pcm import decode_pcm, sample_bytes
-from fpcg_ml.formats.source import Block, Channel, Source, check_channel_count, check_loadable, spans
+from fpcg_ml.formats.source import Block, Channel, Source, check_channel_count, check_loadable, missing, spans
 from fpcg_ml.formats.text import decode
 
 _FIELD_BYTES = {
@@ -86,7 +86,7 @@ def open_edf(path: Path) -> Source:
                         raw[0, edges[annotations[0]] : edges[annotations[0] + 1]].tobytes(), next_s
                     )
                     lost = 0 if next_s is None else round((onset_s - next_s) * length / record_s)
-                    yield from (np.full((len(wanted), b - a), np.nan) for a, b in spans(lost, len(wanted)))
+                    yield from missing(lost, len(wanted))
                     next_s = onset_s + record_s
                 stored = [decode_pcm(raw[:, edges[n] : edges[n + 1]].tobytes(), pcm, 1)[0] for n in wanted]
                 lines = [scales[n] or (np.nan, np.nan) for n in wanted]

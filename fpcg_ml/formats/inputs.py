@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from fpcg_ml.errors import FpcgError
-from fpcg_ml.formats.blocks import choose_block
+from fpcg_ml.formats.blocks import choose_block, is_empty
 from fpcg_ml.formats.detect import blaming, open_source
 from fpcg_ml.formats.roles import Selector, choose_roles
 from fpcg_ml.formats.source import MAX_DURATION_S, MAX_RATE_HZ, Channel, check_loadable
@@ -57,7 +57,7 @@ class Input:
 def open_input(
     path: str | Path,
     *,
-    sensor: str = "acoustic",
+    sensor: str | None = None,
     abdominal: Selector = None,
     thoracic: Selector = None,
     fs: float | None = None,
@@ -67,17 +67,20 @@ def open_input(
 ) -> Input:
     """Open a recording in any supported format, which is told from its content.
 
+    `sensor` is acoustic unless given or stored in the file.
     `abdominal` and `thoracic` are channel names or 1-based numbers, in a list or joined by commas. `fs`, in Hz,
     supplies or overrides the rate. `block` is a 1-based number or a name. `pcm` (such as `float32`) and
     `channels` describe a file with no header.
     """
     path = Path(path)
     source = open_source(path, pcm, channels)
+    sensor = sensor or source.sensor or "acoustic"
     with blaming(path):
         chosen = choose_block(source, block, (abdominal, thoracic))
-        if all(channel.samples == 0 for channel in chosen.channels) or chosen.rows == 0:
+        if is_empty(chosen):
             raise FpcgError(" ".join(["It holds no samples: it is empty after its header.", *source.notes]))
-        belly, chest = choose_roles(chosen, sensor, abdominal, thoracic, source.notes)
+        guesses: list[str] = []
+        belly, chest = choose_roles(chosen, sensor, abdominal, thoracic, guesses)
         rows = sorted(belly + chest)
         used = [chosen.channels[row] for row in rows]
         if not belly:
@@ -93,7 +96,7 @@ def open_input(
         )
         samples = max(channel.samples or 0 for channel in used) or None
         _check_duration(samples or chosen.rows or 0, layout.fs)
-    source.notes.extend(_sensor_hint(layout, source.format))
+    source.notes.extend(guesses + _sensor_hint(layout, source.format))
     return Input(path, source.format, layout, samples, source.notes, lambda: chosen.read(rows))
 
 

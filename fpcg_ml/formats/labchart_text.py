@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from itertools import islice, pairwise
 
 import numpy as np
@@ -24,11 +25,16 @@ def open_labchart_text(file: TextFile) -> Source:
     if len(starts) > MAX_BLOCKS:
         raise FpcgError(f"It has more than {MAX_BLOCKS} blocks, which is the limit.")
     notes: list[str] = []
-    blocks = [_block(file, Span(*bounds), notes) for bounds in pairwise([*starts, file.whole.end])]
+    blocks: list[Block] = []
+    end_s = None
+    for bounds in pairwise([*starts, file.whole.end]):
+        block, start_s = _block(file, Span(*bounds), notes)
+        blocks.append(block if start_s is None or end_s is None else replace(block, pause_s=start_s - end_s))
+        end_s = None if start_s is None else start_s + (block.duration_s or 0.0)
     return Source("labchart_text", blocks, notes)
 
 
-def _block(file: TextFile, span: Span, notes: list[str]) -> Block:
+def _block(file: TextFile, span: Span, notes: list[str]) -> tuple[Block, float | None]:
     header, delimiter, body = _header(file, span)
     titles = header.get("channeltitle", [])
     if not titles:
@@ -74,7 +80,7 @@ def _block(file: TextFile, span: Span, notes: list[str]) -> Block:
             return fill_gaps(table.read(body, [time, *columns]), steady, notes)
         return table.read(body, columns)
 
-    return Block(channels, read, start_s=_start_s(header, rows, time, dialect), rows=count)
+    return Block(channels, read, rows=count), _start_s(header, rows, time, dialect)
 
 
 def _header(file: TextFile, span: Span) -> tuple[dict[str, list[str]], str | None, Span]:

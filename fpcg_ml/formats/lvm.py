@@ -40,41 +40,38 @@ class _SegmentReader:
         wanted = [self.columns.values[index] for index in chosen]
         sparse = all(channels[index].is_sparse for index in chosen)
         if (timing := self.columns.times[chosen[0]]) and not sparse:
-            return fill_gaps(table.read(self.span, [timing[0], *wanted]), timing[1], table.notes)
+            return fill_gaps(table.read(self.span, [timing[0], *wanted]), timing[1], table.notes, restarts=True)
         return table.read(self.span, wanted, skip_blank=sparse)
 
 
 def open_lvm(file: TextFile) -> Source:
-    starts = list(islice(file.find_lines(rb"LabVIEW Measurement|Channels[\t,;]"), MAX_BLOCKS + 1))
+    starts = list(islice(file.find_lines(rb'LabVIEW Measurement|Channels"? ?[\t,;]'), MAX_BLOCKS + 1))
     if len(starts) > MAX_BLOCKS:
-        raise FpcgError(
-            f"It has more than {MAX_BLOCKS} segments, the limit. Have LabVIEW write one header only."
-        )
+        raise FpcgError(f"It has more than {MAX_BLOCKS} segments, the limit. Have LabVIEW write one header only.")
     notes: list[str] = []
-    blocks, delimiter, settings = [], "\t", {}
+    blocks: list[Block] = []
     known: dict[tuple, _Columns] = {}
+    before = None
     for start, end in pairwise([*starts, file.whole.end]):
-        first = next(file.lines(Span(start, end)))[1].lstrip('" ')
-        if first.lower().startswith("labview"):
-            stated = re.search(
-                r'Separator"?([\t,;])', "\n".join(t for _, t in islice(file.lines(Span(start, end)), 30))
-            )
-            delimiter = stated[1] if stated else "\t"
-            settings, _ = _read_header(file, Span(start, end), delimiter)
+        first = next(file.lines(Span(start, end)))[1]
+        if "labview" in first.lower():
+            before = None  # Another session appended to the file.
             continue
         delimiter = re.findall("[\t,;]", first)[0]
         header, body = _read_header(file, Span(start, end), delimiter)
-        if "x_value" not in header and body.start == body.end:
-            add_note(notes, "The file is truncated: it ends inside a segment's header.")
+        if body.start == body.end and ("x_value" not in header or (blocks and end == file.whole.end)):
+            add_note(notes, "The file is truncated: a segment has no samples after its header.")
             continue
         body = _without_tail(file, body, delimiter)
-        key = tuple(tuple(header.get(name, ())) for name in ("x_value", "y_unit_label", "delta_x", "samples"))
+        empty = tuple(count == "0" for count in header.get("samples", ()))
+        key = (empty, *(tuple(header.get(name, ())) for name in ("x_value", "y_unit_label", "delta_x")))
         if key not in known:
-            known[key] = _columns(file, body, header, settings, delimiter, notes)
+            known[key] = _columns(file, body, header, delimiter, notes)
         reader = _SegmentReader(known[key], body)
-        blocks.append(
-            Block(known[key].channels, reader, start_s=_start_s(header, reader), rows=file.count_rows(body))
-        )
+        now = _start(header, reader)
+        pause_s = _pause_s(blocks[-1], before, now) if before else None
+        blocks.append(Block(known[key].channels, reader, pause_s=pause_s, rows=file.count_rows(body)))
+        before = now
     if not blocks:
         raise FpcgError("It is truncated or empty: no segment of samples follows its header.")
     return Source("lvm", blocks, notes)
@@ -115,7 +112,7 @@ def _without_tail(file: TextFile, body: Span, delimiter: str) -> Span:
 
 
 def _columns(
-    file: TextFile, body: Span, header: _Header, settings: _Header, delimiter: str, notes: list[str]
+    file: TextFile, body: Span, header: _Header, delimiter: str, notes: list[str]
 ) -> _Columns:
     def cell(key: str, column: int) -> str:
         return "".join(header.get(key, [])[column : column + 1])
@@ -123,12 +120,11 @@ def _columns(
     rows = [Dialect(delimiter).split(line) for _, line in islice(file.lines(body), 50) if line.strip()]
     numbers = [text for row in [header.get("delta_x", []), header.get("x0", []), *rows] for text in row]
     dialect = Dialect(delimiter, decimal_mark(numbers) or ",")
-    multi = "".join(settings.get("x_columns", [])[1:2]).lower() == "multi"
     if not (count := cell("channels", 1)).isdecimal() or len(count) > 6:
         raise FpcgError(f"A segment's header is damaged: Channels is {count[:20]!r}, not a number.")
     check_channel_count(int(count))
     names = header.get("x_value", [])
-    multi = multi or [name.lower() for name in names].count("x_value") > 1
+    multi = [name.lower() for name in names].count("x_value") > 1
     values = tuple(range(1, 1 + int(count) * (1 + multi), 1 + multi))
     table = Table(file, dialect, notes, max(values, default=0) + 1, comments=True, short_rows=True)
     steps = [_declared_clock(cell("delta_x", column), dialect) for column in values]
@@ -148,7 +144,7 @@ def _columns(
         is_time_axis = cell("x_dimension", column).lower() in ("", "time")
         channels.append(
             Channel(
-                cell("x_value", column) or f"channel {index + 1}",
+                _unescape(cell("x_value", column)) or f"channel {index + 1}",
                 cell("y_unit_label", column) or None,
                 clock.fs if clock and is_time_axis and not empty else None,
                 0 if empty else None,
@@ -157,6 +153,11 @@ def _columns(
         )
         times.append((time, clock) if clock and measured else None)
     return _Columns(table, tuple(channels), values, tuple(times))
+
+
+def _unescape(text: str) -> str:
+    """LabVIEW writes a separator inside a name as a backslash and two hexadecimal digits."""
+    return re.sub(r"\\(09|2C)", lambda match: chr(int(match[1], 16)), text)
 
 
 def _declared_clock(delta_x: str, dialect: Dialect) -> Clock | None:
@@ -192,23 +193,19 @@ def _agree(declared: Clock | None, measured: Clock | None, notes: list[str]) -> 
     return declared
 
 
-def _start_s(header: _Header, reader: _SegmentReader) -> float | None:
-    """The first X value where that runs on from segment to segment, else the header's date and time plus X0."""
-    table = reader.columns.table
-    first = next((line for _, line in table.file.lines(reader.span) if line.strip()), "")
-    x_value, day, time, x0 = (
-        "".join(cells[at : at + 1])
-        for cells, at in (
-            (table.dialect.split(first), 0),
-            *((header.get(key, []), 1) for key in ("date", "time", "x0")),
-        )
-    )
-    if not re.fullmatch(r"\d{4}/\d\d?/\d\d?", day) or not is_clock_time(time):
-        return table.dialect.number(x_value) if table.dialect.is_number(x_value) else None
+def _start(header: _Header, reader: _SegmentReader) -> tuple[float, float]:
+    """A segment's first X value and its time stamp, in seconds; 0 where it has none."""
+    dialect = reader.columns.table.dialect
+    first = next((line for _, line in reader.columns.table.file.lines(reader.span) if line.strip()), "")
+    x0, day, time = ("".join(header.get(key, [])[1:2]) for key in ("x0", "date", "time"))
+    x_s = next((dialect.number(cell) for cell in (*dialect.split(first)[:1], x0) if dialect.is_number(cell)), 0.0)
     try:
-        midnight_s = 86400.0 * (date(*map(int, day.split("/"))).toordinal() - date(2000, 1, 1).toordinal())
+        return x_s, 86400 * date.fromisoformat(day.replace("/", "-")).toordinal() + clock_seconds(time)
     except ValueError:
-        return None
-    return (
-        midnight_s + clock_seconds(time) + (table.dialect.number(x0) if table.dialect.is_number(x0) else 0.0)
-    )
+        return x_s, clock_seconds(time) if is_clock_time(time) else 0.0
+
+
+def _pause_s(block: Block, start: tuple[float, float], following: tuple[float, float]) -> float:
+    """X values run on from segment to segment in some files, and time stamps in others."""
+    elapsed_s = following[0] - start[0] if following[0] > start[0] else following[1] - start[1]
+    return elapsed_s - block.duration_s if elapsed_s and block.duration_s else 0.0

@@ -89,15 +89,12 @@ def choose_roles(
         for channel in [block.channels[index]]
         if index not in given
         and channel.samples != 0
-        and not channel.is_sparse
         and not _SCALP.fullmatch(channel.name)
     ]
     named = _roles_by_name(block)
     guesses = []
     if chest is None:
         chest = [index for index in free if named.get(index) == "thoracic"]
-        if belly is None and chest == free and len(free) == 1:
-            chest = []
         guesses += [("--thoracic", chest)] * bool(chest)
     if belly is None:
         rest = [index for index in free if index not in chest]
@@ -136,11 +133,12 @@ def _roles_by_name(block: Block) -> dict[int, str]:
 def _unnamed(block: Block, rest: list[int], sensor: str, has_chest: bool, notes: list[str]) -> list[int]:
     """The abdominal channels among `rest`, where there is only one sensible choice."""
     words = {index: words_of(block.channels[index].name) for index in rest}
+    rest = [index for index in rest if not block.channels[index].is_sparse]
     rest = [index for index in rest if not any(map(_AUXILIARY.fullmatch, words[index]))] or rest
     if len(rest) > 1:
         rest = _distinct(block, rest, notes)
     if not rest:
-        raise FpcgError(f"No channel with samples is left to be the abdominal one. It has: {listing(block)}.")
+        raise FpcgError(f"No channel with samples is left to be the abdominal one: {listing(block)}. Name one with --abdominal.")
     if sensor == "interferometer":
         detectors = [index for index in rest if _DETECTOR.fullmatch(" ".join(words[index]))]
         if 3 in (len(detectors), len(rest)):

@@ -43,18 +43,22 @@ class Sheet:
 def read_sheet(path: Path, is_header: Callable[[list[str]], bool]) -> Sheet:
     """Read a table whose header is the first row that `is_header` accepts; titles above it are skipped."""
     text = _text(path)
+
+    def accepts(cells: list[str]) -> bool:
+        return is_header(_snake(cells)) and not re.match(r"[-+.]?\d", cells[0])
+
     for delimiter in ("\t", ";", "|", ","):
         rows = _rows(text, delimiter, limit=30)
-        headers = [at for at, (_, cells) in enumerate(rows) if len(cells) > 1 and is_header(_snake(cells))]
+        headers = [at for at, (_, cells) in enumerate(rows) if len(cells) > 1 and accepts(cells)]
         if headers and not any(mark in rows[headers[0]][1][0] for mark in "\t;"):
             return _sheet(_rows(text, delimiter), headers[0], delimiter)
     rows = _rows(text, "\t")
     for at, (_, cells) in enumerate(rows[:30]):
-        if len(cells) == 1 and is_header(_snake(cells)):
+        if len(cells) == 1 and accepts(cells):
             return _sheet(rows, at, "\t")
         if (
             len(words := cells[0].split()) > 1
-            and is_header(_snake(words))
+            and accepts(words)
             and re.search(r"^\s*\d", text, re.M)
         ):
             return _sheet([(line, " ".join(cells).split()) for line, cells in rows], at, None)

@@ -40,8 +40,8 @@ class Block:
     channels: tuple[Channel, ...]
     read: Reader
     name: str = ""
-    start_s: float | None = None
-    """On a clock that the file's blocks share."""
+    pause_s: float | None = None
+    """The time since the end of the block before, where the file tells it and both are of one session."""
     rows: int | None = None
     """The length, where the channels cannot promise it before they are read."""
     abdominal: tuple[int, ...] = ()
@@ -77,6 +77,11 @@ def spans(samples: int, channels: int) -> Iterator[tuple[int, int]]:
     step = max(1, CHUNK_VALUES // max(1, channels))
     for start in range(0, samples, step):
         yield start, min(samples, start + step)
+
+
+def missing(samples: int, channels: int) -> Iterator[np.ndarray]:
+    """Chunks of NaN that stand for a gap."""
+    return (np.full((channels, stop - start), np.nan) for start, stop in spans(samples, channels))
 
 
 def check_channel_count(count: int) -> None:

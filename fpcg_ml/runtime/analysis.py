@@ -200,8 +200,8 @@ def _excerpts(watch: InputWatch, results: _Results, fetal_path: Path) -> list[Ex
     """The best, a typical and the worst of the kept stretches, so that the page does not flatter."""
     quality = np.where(np.isnan(results.fetal_bpm), 0.0, results.quality)
     beats_s = np.asarray(results.beats_s)
-    # Filters and trackers settle during the first stretch.
-    starts_s = list(watch.excerpts)[1:] or [0]
+    # Filters and trackers settle during the first stretch, and a gap shows nothing.
+    starts_s = [start_s for start_s, raw in watch.excerpts.items() if start_s and np.isfinite(raw).all()] or [0]
     ranked = sorted((float(quality[s * TRACE_HZ : (s + EXCERPT_S) * TRACE_HZ].mean()), s) for s in starts_s)
     chosen = {ranked[len(ranked) // 2]: "A typical stretch"}
     chosen.setdefault(ranked[-1], "One of the best")

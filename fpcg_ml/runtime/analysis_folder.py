@@ -21,10 +21,9 @@ def staging_folder(out_dir: Path) -> Iterator[Path]:
     staging = out_dir / f".partial-{secrets.token_hex(6)}"
     try:
         staging.mkdir(parents=True)
-    except OSError as error:
-        raise FpcgError(f"Cannot write in {out_dir} ({error.strerror}). Choose another --out.") from error
-    try:
         yield staging
+    except OSError as error:  # readers raise FpcgError, so this is the output's fault
+        raise FpcgError(f"Cannot write in {out_dir} ({error.strerror}). Choose another --out.") from error
     finally:
         shutil.rmtree(staging, ignore_errors=True)
 

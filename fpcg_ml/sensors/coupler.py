@@ -13,6 +13,7 @@ _MAX_ANGLE_ERROR_DEG = 40.0
 _DEAD_AMPLITUDE = 0.02
 _MIN_POINTS = 16
 _MIN_SWING_RAD = 1.5
+_WIDEST_GAP_RAD = 0.6
 _MAX_MISFIT = 0.15
 
 
@@ -98,8 +99,10 @@ def fit_coupler(detectors: np.ndarray) -> Coupler | None:
 
 
 def _swing_rad(phase: np.ndarray) -> float:
+    """The arc that the points cover. Separate clusters lie on many ellipses, so wide gaps do not count."""
     ordered = np.sort(phase)
-    return float(2 * np.pi - np.diff(ordered, append=ordered[0] + 2 * np.pi).max())
+    gaps = np.diff(ordered, append=ordered[0] + 2 * np.pi)
+    return float(gaps[gaps < _WIDEST_GAP_RAD].sum())
 
 
 def _phase_on_ellipse(points: np.ndarray) -> np.ndarray | None:

@@ -158,6 +158,12 @@ def test_a_users_file_in_the_way_is_never_replaced(tmp_path, users_file):
     assert {path.name for path in (tmp_path / "out/rec-2").iterdir()} == FILES
 
 
+def test_a_file_in_place_of_the_folder_is_named(tmp_path, capsys):
+    (tmp_path / "out").write_text("mine")
+    assert analyze(microphone(tmp_path / "rec.wav")) == 1
+    assert "another --out" in capsys.readouterr().err
+
+
 def test_a_bundle_brings_its_sensor_and_gives_what_its_method_gives(tmp_path, capsys):
     made = simulate_pcg(0, 32, sensor="interferometer")
     write_csv(made, tmp_path / "rec.csv")

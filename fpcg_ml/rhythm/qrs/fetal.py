@@ -53,7 +53,7 @@ class FetalQrsDetector(QrsDetector):
 
     band_hz: tuple[float, float] = (10.0, 90.0)
     memory_s: float = 12.0
-    quality_weights: tuple[float, ...] = (-6.0, 0.0, 1.0, 1.0, 0.0, -0.5, 0.0, 0.0, 0.0)
+    quality_weights: tuple[float, ...] = (-5.29, 0.24, 0.75, 0.82, 1.23, -0.7, -1.6, -9.8, -4.05)
 
     def __post_init__(self) -> None:
         super().__post_init__()

@@ -24,6 +24,7 @@ class Connection:
             max_msg_size=MAX_FRAME_BYTES + 1, compress=False, timeout=_PARTING_S
         )
         self._request = request
+        self._transport = request.transport
         self._parting: asyncio.Task[None] | None = None
 
     async def greeting(self, access: Access, patience_s: float) -> dict[str, Any]:
@@ -45,21 +46,22 @@ class Connection:
     async def part(self, last_words: str | None = None, code: int = WSCloseCode.OK) -> None:
         """Close once, however many ask, and cut the line if the client does not take its last words."""
         self._parting = self._parting or asyncio.create_task(self._part(last_words, code))
-        await asyncio.shield(self._parting)
+        await asyncio.wait([self._parting])
 
     async def _part(self, last_words: str | None, code: int) -> None:
-        transport = self._request.transport
+        # Closing a transport waits for its buffer to empty, which may be never.
+        asyncio.get_running_loop().call_later(2 * _PARTING_S, self.cut)
         with suppress(TimeoutError, ConnectionError):
             async with asyncio.timeout(_PARTING_S):
                 if last_words:
                     await self.socket.send_str(last_words)
                 await self.socket.close(code=code)
-        if transport and transport.get_write_buffer_size():
-            transport.abort()
 
     def cut(self) -> None:
-        if self._request.transport:
-            self._request.transport.abort()
+        # A TLS transport that was closed twice has dropped what `abort` needs, and needs no aborting.
+        with suppress(AttributeError):
+            if self._transport:
+                self._transport.abort()
 
 
 @asynccontextmanager

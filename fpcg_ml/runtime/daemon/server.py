@@ -23,6 +23,8 @@ from fpcg_ml.runtime.daemon.viewer import serve_viewer
 
 _log = logging.getLogger(__name__)
 
+_TIDY_S = 1.0
+_SYNC_S = 5.0
 _PAGE_DIR = Path(__file__).parent / "page"
 _PAGE_FILES = {
     "/": ("index.html", "text/html"),
@@ -78,7 +80,8 @@ class Daemon:
         if not self._access.is_loopback and not self._tls:
             _log.warning("Without --tls-cert, the token and the signals cross the network unencrypted.")
         self._chores = [
-            asyncio.create_task(_every_second(chore)) for chore in (self.hub.tidy, self.hub.sync_logs)
+            asyncio.create_task(_repeat(chore, pause_s))
+            for chore, pause_s in ((self.hub.tidy, _TIDY_S), (self.hub.sync_logs, _SYNC_S))
         ]
         name = f"[{host}]" if ":" in host else host
         return f"{'https' if self._tls else 'http'}://{name}:{self._runner.addresses[0][1]}"
@@ -178,9 +181,9 @@ class Daemon:
             )
 
 
-async def _every_second(chore: Callable[[], Awaitable[None]]) -> None:
+async def _repeat(chore: Callable[[], Awaitable[None]], pause_s: float) -> None:
     while True:
-        await asyncio.sleep(1.0)
+        await asyncio.sleep(pause_s)
         try:
             await chore()
         except Exception:

@@ -129,7 +129,7 @@ function renderList() {
 
 function renderMonitor(stream) {
   const reasons = {
-    live: "",
+    live: detail?.rate.length ? `About ${Math.round(stream.time_s - detail.rate.at(-1)[0])} s behind the sensor.` : "",
     starting: "Looking for a fetal heart.",
     lost: "Samples arrive, but no fetal heart is found in them.",
     stale: isOffline() ? "The daemon does not answer." : `No samples for ${Math.round(stream.silent_s)} s. The charts are old.`,
@@ -156,6 +156,12 @@ function renderMonitor(stream) {
     element("alerts").replaceChildren(...alerts.map((textContent) => Object.assign(document.createElement("p"), { textContent })));
   }
   drawStrip(element("ctg"), detail?.rate ?? [], detail?.maternal_rate ?? [], Number(element("span").value));
+  renderWave(waveEndS);
+}
+
+function renderWave(endS) {
+  waveEndS = endS;
+  drawWave(element("wave"), detail ?? { levels: [], beatsS: [] }, endS);
 }
 
 // Screen readers announce a live region whenever it is written.
@@ -167,8 +173,8 @@ function setText(node, text) {
 function animate(previousMs) {
   requestAnimationFrame((nowMs) => {
     const finalS = detail?.finalS ?? 0;
-    waveEndS = Math.min(finalS, Math.max(finalS - 1.5, waveEndS + (nowMs - previousMs) / 1000));
-    if (chosen) drawWave(element("wave"), detail ?? { levels: [], beatsS: [] }, waveEndS);
+    const endS = Math.min(finalS, Math.max(finalS - 1.5, waveEndS + (nowMs - previousMs) / 1000));
+    if (endS !== waveEndS) renderWave(endS);
     animate(nowMs);
   });
 }

@@ -1,0 +1,3 @@
+_target_: my_filter.PreEmphasis
+before: [nlms]
+strength: 0.9

@@ -1,0 +1,3 @@
+_target_: my_canceller.ResidualCanceller
+before: [nlms]
+hidden: 8

@@ -1,0 +1,1 @@
+"""Rebuilds the learned beat detector and scores it on held-out women."""

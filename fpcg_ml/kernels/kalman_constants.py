@@ -1,0 +1,28 @@
+"""The fixed numbers that the Kalman canceller's layer and kernels share. Its networks were trained on them."""
+
+TINY = 1e-100
+LEVEL_RATE = 1 / 16
+"""Of the running log power of each channel, per block."""
+LEVEL_REACH = 4.6
+"""A block counts as at most 20 dB below the level, and lifts it to within 20 dB at once."""
+NOISE_RATE = 0.1
+NOISE_FLOOR = 1e-5
+"""Of a bin's noise, against the level."""
+ERROR_FLOOR = 1e-3
+GAIN_PRECISION = 100.0
+MAX_GAIN_STEP = 0.25
+"""A gain that is off by more than this means a new path, not breathing."""
+CHOICE_SHARPNESS = 4.0
+MAX_PRIOR = 10.0
+MAX_INFORMATION = 1e11
+"""Bounds the condition number of the normal equations, and how long a stale certainty can last."""
+MAX_LOG_STEP = 30.0
+
+CELL_FEATURES = 7
+BLOCK_FEATURES = 6
+CONTROLS = 6
+"""Log odds of the fast memory, of staying and of the slow memory; logs of gain variance, floor and share."""
+MEMORY = 24
+MIX_FEATURES = 12
+CANDIDATES = 4
+"""The residuals of the slow filter before the block, of both filters after the lag, and of no filter."""
