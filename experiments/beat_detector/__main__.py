@@ -44,7 +44,11 @@ def _simulated_pools() -> Pools:
 
 
 def _trained(
-    checkpoint: Path, make_pools: Callable[[], Pools], steps: int, learning_rate: float, start: Path | None = None
+    checkpoint: Path,
+    make_pools: Callable[[], Pools],
+    steps: int,
+    learning_rate: float,
+    start: Path | None = None,
 ) -> LearnedDetector:
     torch.manual_seed(0)
     network, make_pools = BeatNetwork(), cache(make_pools)
@@ -68,7 +72,9 @@ def _install(detector: LearnedDetector) -> None:
     with atomic_path(WEIGHTS_DIR / "beat_network.onnx") as path:
         path.write_bytes(detector.network)
     config = load_config("detector", "learned") | {"quality_weights": list(detector.quality_weights)}
-    write_text(CONF_DIR / "detector/learned.yaml", yaml.safe_dump(config, sort_keys=False, default_flow_style=None))
+    write_text(
+        CONF_DIR / "detector/learned.yaml", yaml.safe_dump(config, sort_keys=False, default_flow_style=None)
+    )
 
 
 def main() -> None:
@@ -100,8 +106,12 @@ def main() -> None:
         "learned": folds.__getitem__,
     }
     columns = {name: evaluate.scores(detector_for, sounds) for name, detector_for in detectors.items()}
-    print(as_markdown([{"": row} | {name: columns[name][row] for name in columns} for row in columns["peaks"]]))
-    evaluate.plot({name: detectors[name] for name in ("tracker", "learned")}, sounds, arguments.work / "quality.png")
+    print(
+        as_markdown([{"": row} | {name: columns[name][row] for name in columns} for row in columns["peaks"]])
+    )
+    evaluate.plot(
+        {name: detectors[name] for name in ("tracker", "learned")}, sounds, arguments.work / "quality.png"
+    )
 
 
 if __name__ == "__main__":

@@ -56,17 +56,34 @@ def _warped(sounds: list[RealSound], bpm: float) -> Iterator[tuple[int, Recordin
     """Each labelled minute, gliding from 140 to `bpm` between 10 and 25 s and staying there."""
     for sound in sounds:
         if sound.kind == "fpcgdb":
-            yield sound.fold, _mono(*at_rate(sound.signal, RATE_HZ, sound.recording.truth.beats_s, [0, 10, 25, 60], [140, 140, bpm, bpm]))
+            yield (
+                sound.fold,
+                _mono(
+                    *at_rate(
+                        sound.signal,
+                        RATE_HZ,
+                        sound.recording.truth.beats_s,
+                        [0, 10, 25, 60],
+                        [140, 140, bpm, bpm],
+                    )
+                ),
+            )
 
 
 def scores(detector_for: ByFold, sounds: list[RealSound]) -> dict[str, Any]:
     """One column of the results table."""
-    outputs = [(sound, _run(detector_for(sound.fold), sound.recording)) for sound in sounds if sound.kind != "clip"]
+    outputs = [
+        (sound, _run(detector_for(sound.fold), sound.recording)) for sound in sounds if sound.kind != "clip"
+    ]
     labelled = [(sound.recording.truth, output) for sound, output in outputs if sound.kind == "fpcgdb"]
     column = {}
     for tolerance_ms in (50, 30):
-        each = [score_beats(t.beats_s, o.beats.time_s, tolerance_ms / 1000, t.labelled_s) for t, o in labelled]
-        column[f"fpcgdb S1 F1 at {tolerance_ms} ms, %"] = _with_interval(sum(each, BeatScore()).f1, [s.f1 for s in each])
+        each = [
+            score_beats(t.beats_s, o.beats.time_s, tolerance_ms / 1000, t.labelled_s) for t, o in labelled
+        ]
+        column[f"fpcgdb S1 F1 at {tolerance_ms} ms, %"] = _with_interval(
+            sum(each, BeatScore()).f1, [s.f1 for s in each]
+        )
     column["fpcgdb coverage of the whole records, %"] = f"{np.mean([_shown(o) for _, o in labelled]):.0f}"
 
     ctg = [_errors(s.recording.truth, o) for s, o in outputs if s.recording.truth.ctg is not None]
@@ -78,14 +95,26 @@ def scores(detector_for: ByFold, sounds: list[RealSound]) -> dict[str, Any]:
     column["mother alone: rate shown, %"] = _with_interval(float(np.mean(mothers)), mothers)
     column["the worst mother, %"] = f"{max(mothers):.1f}"
     rng, samples = np.random.default_rng(1), 300 * RATE_HZ
-    noises = (rng.standard_normal(samples), noise.background(rng, samples, RATE_HZ), noise.bursts(rng, samples, RATE_HZ, 120))
-    column["noise: rate shown, %"] = f"{np.mean([_shown(_run(detector_for(0), _mono(x))) for x in noises]):.1f}"
+    noises = (
+        rng.standard_normal(samples),
+        noise.background(rng, samples, RATE_HZ),
+        noise.bursts(rng, samples, RATE_HZ, 120),
+    )
+    column["noise: rate shown, %"] = (
+        f"{np.mean([_shown(_run(detector_for(0), _mono(x))) for x in noises]):.1f}"
+    )
 
     for bpm in (60, 200):
         errors = [_errors(r.truth, _run(detector_for(fold), r)) for fold, r in _warped(sounds, bpm)]
         column[f"real beats warped to {bpm} bpm: error"] = _error_and_coverage(np.concatenate(errors))
-    for name, settings in {"variable decelerations": {"rhythm": "variable"}, "60 bpm": {"baseline_bpm": 60}, "200 bpm": {"baseline_bpm": 200}}.items():
-        recordings = [simulate_pcg(seed=900 + seed, duration_s=180, snr_db=-5, **settings) for seed in range(6)]
+    for name, settings in {
+        "variable decelerations": {"rhythm": "variable"},
+        "60 bpm": {"baseline_bpm": 60},
+        "200 bpm": {"baseline_bpm": 200},
+    }.items():
+        recordings = [
+            simulate_pcg(seed=900 + seed, duration_s=180, snr_db=-5, **settings) for seed in range(6)
+        ]
         errors = [_errors(r.truth, _run(detector_for(0), r, "nlms")) for r in recordings]
         column[f"simulated {name} after NLMS: error"] = _error_and_coverage(np.concatenate(errors))
     return column
@@ -114,9 +143,13 @@ def _quality_and_error(detector_for: ByFold, sounds: list[RealSound]) -> tuple[n
         minute = noise.unit_rms(sound.signal[start_s * RATE_HZ :][: 60 * RATE_HZ])
         for gain in np.geomspace(0.3, 4, 16):
             pieces = sound.signal[rng.integers(len(sound.signal) - 400, size=200)[:, None] + np.arange(400)]
-            drowned = minute + gain * noise.unit_rms(overlap_add(pieces * tukey(400), np.arange(200) * 300, len(minute)))
+            drowned = minute + gain * noise.unit_rms(
+                overlap_add(pieces * tukey(400), np.arange(200) * 300, len(minute))
+            )
             rates = _run(replace(detector_for(sound.fold), min_quality=0.0), _mono(drowned)).rates
-            true_bpm = np.interp(rates.time_s, (beats_s[3:] + beats_s[:-3]) / 2 - start_s, 180 / (beats_s[3:] - beats_s[:-3]))
+            true_bpm = np.interp(
+                rates.time_s, (beats_s[3:] + beats_s[:-3]) / 2 - start_s, 180 / (beats_s[3:] - beats_s[:-3])
+            )
             shown = np.isfinite(rates.bpm)
             qualities.append(rates.quality[shown])
             errors.append(np.abs(rates.bpm - true_bpm)[shown])
@@ -135,9 +168,24 @@ def plot(detectors: dict[str, ByFold], sounds: list[RealSound], path: Path) -> N
         bins = [np.minimum(quality * 10, 9).astype(int) == index for index in range(10)]
         points = [(quality[each].mean(), (error[each] <= 5).mean()) for each in bins if each.sum() > 30]
         calibration.plot(*(100 * np.array(points).T), "o-", label=name)
-    coverage.plot(100 * windows / len(errors), np.cumsum(errors[:, 1]) / windows, ":", color="grey", label="always 140 bpm")
-    coverage.set(title="sufhsdb against CTG (real)", xlabel="10 s windows kept, best quality first (%)", ylabel="mean error (bpm)", ylim=(0, 14))
-    calibration.set(title="fpcgdb minutes in added real noise (mixed)", xlabel="quality (%)", ylabel="rates within 5 bpm (%)")
+    coverage.plot(
+        100 * windows / len(errors),
+        np.cumsum(errors[:, 1]) / windows,
+        ":",
+        color="grey",
+        label="always 140 bpm",
+    )
+    coverage.set(
+        title="sufhsdb against CTG (real)",
+        xlabel="10 s windows kept, best quality first (%)",
+        ylabel="mean error (bpm)",
+        ylim=(0, 14),
+    )
+    calibration.set(
+        title="fpcgdb minutes in added real noise (mixed)",
+        xlabel="quality (%)",
+        ylabel="rates within 5 bpm (%)",
+    )
     coverage.legend()
     calibration.legend()
     figure.savefig(path, dpi=110)

@@ -26,7 +26,9 @@ def fit(network: BeatNetwork, pools: Pools, steps: int, learning_rate: float, se
         torch.optim.Adam(named.values(), lr=learning_rate / 3),
     )
     schedules = [
-        torch.optim.lr_scheduler.LambdaLR(each, lambda step: min((step + 1) / 50, 1, 1.5 * (1 - step / steps)))
+        torch.optim.lr_scheduler.LambdaLR(
+            each, lambda step: min((step + 1) / 50, 1, 1.5 * (1 - step / steps))
+        )
         for each in optimizers
     ]
     delay, mean_loss = network.delay_frames, 0.0

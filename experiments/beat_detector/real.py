@@ -37,7 +37,11 @@ def load_real() -> list[RealSound]:
     dealt: dict[str, int] = {}
     sounds = []
     for recording in load_dataset("fpcgdb", clips=True) + load_dataset("sufhsdb", hearts="both"):
-        kinds = {"fetal": "abdomen", "maternal": "mother", None: "clip" if recording.meta.get("clip") else "fpcgdb"}
+        kinds = {
+            "fetal": "abdomen",
+            "maternal": "mother",
+            None: "clip" if recording.meta.get("clip") else "fpcgdb",
+        }
         kind = kinds[recording.meta.get("heart")]
         if recording.subject not in folds:
             folds[recording.subject] = dealt[kind] = (dealt.get(kind, -1) + 1) % FOLDS

@@ -47,7 +47,9 @@ def _gain(rng: Rng, low_db: float, high_db: float) -> float:
     return 10 ** (rng.uniform(low_db, high_db) / 20)
 
 
-def _draw(rng: Rng, simulated: list[Clip], real: list[Clip], real_share: float) -> tuple[Clip, np.ndarray, int, bool]:
+def _draw(
+    rng: Rng, simulated: list[Clip], real: list[Clip], real_share: float
+) -> tuple[Clip, np.ndarray, int, bool]:
     """A clip, a stretch of its bands, where that starts, and whether the clip is real."""
     is_real = bool(real) and rng.random() < real_share
     clips = real if is_real else simulated

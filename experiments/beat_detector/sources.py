@@ -74,7 +74,9 @@ def _sound_train(rng: Rng, times_s: np.ndarray, pitch_hz: float, length_s: float
     lobes = np.exp(-0.5 * np.abs(offsets / 0.3) ** rng.uniform(1.2, 3.5))
     lobes *= np.exp(rng.uniform(0, 0.6) * noise.wander(rng, offsets + 1, 0.25))
     starts = np.round(times_s * RATE_HZ - np.average(offsets, weights=lobes**2) * reach).astype(int) - reach
-    envelope = overlap_add(lobes * rng.lognormal(0, rng.uniform(0.1, 0.5), (len(times_s), 1)), starts, SAMPLES)
+    envelope = overlap_add(
+        lobes * rng.lognormal(0, rng.uniform(0.1, 0.5), (len(times_s), 1)), starts, SAMPLES
+    )
     hiss = noise.band_noise(rng, SAMPLES, RATE_HZ, pitch_hz * 0.7, pitch_hz * 1.4, rng.uniform(0.7, 4))
     return noise.unit_rms(envelope * hiss)
 
@@ -106,7 +108,9 @@ def simulated_mother(rng: Rng) -> Clip:
     pitch_hz = log_uniform(rng, 15, 70) if rng.random() < 0.7 else log_uniform(rng, 60, 200)
     rough = rng.random() < 0.35
     first = _sound_train(rng, s1_s, pitch_hz, rng.uniform(0.07, 0.17), rough)
-    second = _sound_train(rng, s1_s + systole_s, pitch_hz * rng.uniform(1, 1.7), rng.uniform(0.05, 0.12), rough)
+    second = _sound_train(
+        rng, s1_s + systole_s, pitch_hz * rng.uniform(1, 1.7), rng.uniform(0.05, 0.12), rough
+    )
     signal = first + second * 10 ** (rng.uniform(-25 if level < 100 else -12, 4) / 20)
     if rng.random() < 0.3:  # the flow murmur and the third sound of pregnancy
         after_s = rng.choice([systole_s / 2, systole_s + 0.13])
@@ -128,7 +132,9 @@ def simulated_clutter(rng: Rng) -> Clip:
     signal = 1e-3 * rng.standard_normal(SAMPLES)
     for _ in range(rng.integers(0, 4)):
         times_s = np.sort(rng.uniform(0, CLIP_S, round(log_uniform(rng, 2, 50))))
-        knocks = _sound_train(rng, times_s, log_uniform(rng, 20, 300), log_uniform(rng, 0.02, 0.25), rng.random() < 0.5)
+        knocks = _sound_train(
+            rng, times_s, log_uniform(rng, 20, 300), log_uniform(rng, 0.02, 0.25), rng.random() < 0.5
+        )
         signal += knocks * np.exp(0.8 * noise.wander(rng, _TIME_S, rng.uniform(0.2, 3)))
     signal += rng.random() * noise.bursts(rng, SAMPLES, RATE_HZ, log_uniform(rng, 5, 150))
     return _clip(signal + rng.random() * noise.movement(rng, SAMPLES, RATE_HZ, log_uniform(rng, 2, 30)))
@@ -175,7 +181,9 @@ def real_fetus(rng: Rng, donor: Donor) -> Clip:
     return _clip(signal, s1_s, s1_s + donor.systole_s / speed, known)
 
 
-def pool(rng: Rng, count: int, make: Callable[..., Clip], donors: Sequence[object] | None = None) -> list[Clip]:
+def pool(
+    rng: Rng, count: int, make: Callable[..., Clip], donors: Sequence[object] | None = None
+) -> list[Clip]:
     """`count` clips, from each of `donors` in turn if `make` takes one."""
     if donors is None:
         return [make(rng) for _ in range(count)]

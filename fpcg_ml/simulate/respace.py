@@ -19,7 +19,12 @@ def respace(sounds: np.ndarray, fs: float, from_s: np.ndarray, to_s: np.ndarray,
 
 
 def at_rate(
-    sounds: np.ndarray, fs: float, s1_s: np.ndarray, time_s: ArrayLike, bpm: ArrayLike, systole_s: float = 0.175
+    sounds: np.ndarray,
+    fs: float,
+    s1_s: np.ndarray,
+    time_s: ArrayLike,
+    bpm: ArrayLike,
+    systole_s: float = 0.175,
 ) -> tuple[np.ndarray, np.ndarray]:
     """The beats of `sounds` at `s1_s`, replayed at the rate `bpm` given at `time_s`; and their new S1 times.
 

@@ -48,7 +48,9 @@ def test_resampling_streams(fs):
 def test_conditioning_is_the_papers_butterworth():
     samples = np.random.default_rng(0).standard_normal((1, 3000)) + 50
     expected = sosfilt(butter(2, (0.75, 400), "bandpass", fs=1000, output="sos"), samples - samples[0, 0])
-    np.testing.assert_allclose(Conditioner(1000, 1, 0, (0.75, 400)).push(samples).abdominal, expected, atol=1e-9)
+    np.testing.assert_allclose(
+        Conditioner(1000, 1, 0, (0.75, 400)).push(samples).abdominal, expected, atol=1e-9
+    )
 
 
 @pytest.mark.parametrize("missing", [np.nan, np.inf, 1e300])
