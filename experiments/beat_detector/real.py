@@ -56,7 +56,7 @@ def _beats(detector: SoundDetector, signal: np.ndarray) -> np.ndarray:
 
 
 def self_labelled(teacher: SoundDetector, signal: np.ndarray) -> sources.Donor | None:
-    """Long steady runs of the teacher's beats, where the classical tracker mostly picks the same sound as S1."""
+    """Long steady runs of the teacher's beats, where the classical tracker mostly agrees on S1."""
     beats_s, second_opinion_s = _beats(teacher, signal), _beats(BeatTracker(min_quality=0.3), signal)
     intervals_s = np.diff(beats_s)
     broken = np.abs(np.diff(np.log(intervals_s), prepend=np.log(intervals_s[:1]))) > 0.12

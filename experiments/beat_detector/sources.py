@@ -24,7 +24,7 @@ Rng = np.random.Generator
 
 @dataclass(frozen=True)
 class Clip:
-    """`bands` is (frames, bands). A fetal clip has its sounds' times, and where they are `known` (frames,)."""
+    """`bands` is (frames, bands). A fetal clip has its sounds' times, true where `known` (frames,)."""
 
     bands: np.ndarray
     s1_s: np.ndarray = field(default_factory=lambda: np.empty(0))
@@ -119,11 +119,18 @@ def simulated_mother(rng: Rng) -> Clip:
 
 
 def steady_noise(rng: Rng) -> Clip:
-    """White, so that a scene may give it any spectrum; at times with hum, or a level that moves."""
+    """White, so that a scene may give it any spectrum; at times with hum, tones or a level that moves."""
     swell = rng.choice([0, 0.15, 0.3, 0.6]) * noise.wander(rng, _TIME_S, log_uniform(rng, 0.15, 4))
     signal = rng.standard_normal(SAMPLES) * np.exp(swell)
     if rng.random() < 0.15:
-        signal += log_uniform(rng, 0.2, 5) * noise.hum(rng, SAMPLES, RATE_HZ, rng.choice([50.0, 60.0]))
+        signal += log_uniform(rng, 0.2, 300) * noise.hum(rng, SAMPLES, RATE_HZ, rng.choice([50.0, 60.0]))
+    elif rng.random() < 0.1:
+        # Two close tones throb, and so does one near a multiple of 50 Hz, in frames of 10 ms.
+        hz = rng.choice([log_uniform(rng, 20, 300), rng.choice([50, 100, 150]) + rng.uniform(-2, 2)])
+        throb = rng.choice([0, rng.uniform(0.3, 1)]) * np.sin(
+            2 * np.pi * (hz + rng.uniform(0.8, 4)) * _TIME_S
+        )
+        signal += log_uniform(rng, 1, 1000) * (np.sin(2 * np.pi * hz * _TIME_S) + throb)
     return _clip(signal)
 
 

@@ -63,7 +63,7 @@ class LearnedDetector(SoundDetector):
 
 @jit
 def quality_features(logits: np.ndarray, path: np.ndarray, beat: int) -> np.ndarray:
-    """What speaks for `path[beat]`: logits (frames, 3) along the path near it and further off, and regularity."""
+    """What speaks for `path[beat]`: the logits (frames, 3) and the regularity, near it and further off."""
     features = np.zeros(QUALITY_FEATURES)
     features[0] = 1.0
     features[1] = min(logits[path[beat], 0], 1.0)

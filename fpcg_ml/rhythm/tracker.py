@@ -15,6 +15,9 @@ _WINDOW_FRAMES = 5 * FRAME_HZ
 _SMOOTHING = np.array([1.0, 2.0, 3.0, 2.0, 1.0]) / 9
 _BEATS_BEFORE, _BEATS_AFTER = 8, 4
 _USUAL_BPM = (110.0, 180.0)
+_SLOW_SYSTOLE_FRAMES = 4
+_LEAST_CONTRAST = 0.6
+_BEFORE_S1_FRAMES = 15
 
 
 @dataclass(frozen=True)
@@ -23,7 +26,8 @@ class BeatTracker(SoundDetector):
 
         evidence[t, r] = z[t] + max over s of z[t + s] + periodicity_weight * acf[r] - beat_cost
 
-    s runs over `systole_s` but stays under r / 2. That tells S1 from S2 by timing, whichever is louder.
+    s runs over `systole_s`, up to 40 ms more in a slow heart, but stays under r / 2. That tells S1 from S2 by
+    timing, whichever is louder.
     Quality grows with the likeness of consecutive cycles, and is a half at `likeness`. With `confirm_s2`,
     a rate outside 110-180 bpm needs an audible S2 after a fetal systole: else it may well be the mother.
     """
@@ -45,7 +49,7 @@ class BeatTracker(SoundDetector):
 
     @property
     def _delay_frames(self) -> int:
-        return self._systole_frames[1] + len(_SMOOTHING) // 2
+        return self._systole_frames[1] + _SLOW_SYSTOLE_FRAMES + len(_SMOOTHING) // 2
 
     def _new_memory(self) -> np.ndarray:
         return np.zeros((len(_GROUP_EDGES_HZ) - 1, _WINDOW_FRAMES))
@@ -60,13 +64,20 @@ class BeatTracker(SoundDetector):
 
     def _quality(self, cues: np.ndarray, path: np.ndarray, beat: int) -> float:
         near = path[max(0, beat - _BEATS_BEFORE) : beat + _BEATS_AFTER + 1]
-        likeness, s2_prominence = _cycle_statistics(cues[:, 0], near, *self._systole_frames)
-        if self.confirm_s2 and len(near) > 1:
-            bpm = 60 * FRAME_HZ * (len(near) - 1) / (near[-1] - near[0])
-            if not _USUAL_BPM[0] <= bpm <= _USUAL_BPM[1] and s2_prominence < 0.4:
-                return 0.0
+        if len(near) < 3:
+            return 0.0
+        interval = (near[-1] - near[0]) / (len(near) - 1)
+        shortest, longest = self._systole_frames
+        longest = _longest_systole(longest, interval)
+        likeness, mean_cycle = _compare_cycles(cues[:, 0], near, longest + 2)
+        # The cycles of hum are alike too, but hold no sound.
+        if _s1_contrast(mean_cycle) < _LEAST_CONTRAST:
+            return 0.0
+        usual = _USUAL_BPM[0] <= 60 * FRAME_HZ / interval <= _USUAL_BPM[1]
+        if self.confirm_s2 and not usual and _s2_prominence(mean_cycle[_BEFORE_S1_FRAMES:], shortest) < 0.4:
+            return 0.0
         # Few cycles are alike by chance more easily than many.
-        needed = self.likeness * (1 + 0.5 / max(1, len(near) - 2))
+        needed = self.likeness * (1 + 0.5 / (len(near) - 2))
         return float(1 / (1 + np.exp(-15 * (likeness - needed))))
 
 
@@ -121,17 +132,23 @@ def _standardise(values: np.ndarray) -> None:
 
 
 @jit
+def _longest_systole(usual_frames: int, interval: float) -> int:
+    """The limit grows between 100 and 60 bpm."""
+    return usual_frames + min(max(int(interval / 10 - 5.5), 0), _SLOW_SYSTOLE_FRAMES)
+
+
+@jit
 def _pair_evidence(
     loudness: np.ndarray, frames: int, intervals: np.ndarray, bonus: np.ndarray, shortest: int, longest: int
 ) -> tuple[np.ndarray, np.ndarray]:
     evidence, cues = np.empty((frames, len(intervals))), np.empty((frames, 1))
     for frame in range(frames):
-        t = len(loudness) - longest - frames + frame
+        t = len(loudness) - longest - _SLOW_SYSTOLE_FRAMES - frames + frame
         cues[frame, 0] = loudness[t]
         first = 3 * np.tanh(loudness[t] / 3)  # a loud knock must not outweigh the rhythm
         systole, second = shortest, max(loudness[t + shortest], 0.0)
         for r, interval in enumerate(intervals):
-            while systole < longest and 2 * (systole + 1) < interval:
+            while systole < _longest_systole(longest, interval) and 2 * (systole + 1) < interval:
                 systole += 1
                 if loudness[t + systole] >= loudness[t + systole - 1]:
                     second = max(second, loudness[t + systole])
@@ -141,11 +158,9 @@ def _pair_evidence(
 
 
 @jit
-def _cycle_statistics(
-    loudness: np.ndarray, beats: np.ndarray, shortest: int, longest: int
-) -> tuple[float, float]:
-    """The mean correlation of consecutive cycles, and how far S2 stands out in the mean cycle."""
-    likeness, mean_cycle = 0.0, np.zeros(longest + 2)
+def _compare_cycles(loudness: np.ndarray, beats: np.ndarray, frames: int) -> tuple[float, np.ndarray]:
+    """The mean correlation of consecutive cycles, and the mean cycle from 150 ms before S1 to `frames`."""
+    likeness, mean_cycle = 0.0, np.zeros(_BEFORE_S1_FRAMES + frames)
     for k in range(2, len(beats)):
         length = min(beats[k] - beats[k - 1], beats[k - 1] - beats[k - 2])
         first, second = loudness[beats[k - 2] :], loudness[beats[k - 1] :]
@@ -155,11 +170,31 @@ def _cycle_statistics(
             aa, bb, ab = aa + first[t] ** 2, bb + second[t] ** 2, ab + first[t] * second[t]
         spread = max(0.0, (aa - a * a / length) * (bb - b * b / length)) ** 0.5
         likeness += (ab - a * b / length) / (spread + 0.05 * length) / (len(beats) - 2)
-        for t in range(min(len(mean_cycle), len(second))):
-            mean_cycle[t] += second[t] / (len(beats) - 2)
+        lead_in = loudness[beats[k - 1] - _BEFORE_S1_FRAMES :]
+        for t in range(min(len(mean_cycle), len(lead_in))):
+            mean_cycle[t] += lead_in[t] / (len(beats) - 2)
+    return likeness, mean_cycle
+
+
+@jit
+def _s1_contrast(mean_cycle: np.ndarray) -> float:
+    """How far S1 rises over both of its sides, in means of 50 ms, which even out the ripple of mains."""
+    before = after = 0.0
+    s1 = mean_cycle[_BEFORE_S1_FRAMES - 2 : _BEFORE_S1_FRAMES + 3].mean()
+    for t in range(2, len(mean_cycle) - 2):
+        rise = s1 - mean_cycle[t - 2 : t + 3].mean()
+        if t < _BEFORE_S1_FRAMES:
+            before = max(before, rise)
+        else:
+            after = max(after, rise)
+    return min(before, after)
+
+
+@jit
+def _s2_prominence(mean_cycle: np.ndarray, shortest: int) -> float:
     prominence, dip = 0.0, np.inf
-    for t in range(longest + 1):
+    for t in range(len(mean_cycle) - 1):
         dip = min(dip, mean_cycle[t])
         if t >= shortest and mean_cycle[t] >= mean_cycle[t + 1]:
             prominence = max(prominence, mean_cycle[t] - dip)
-    return likeness, prominence
+    return prominence

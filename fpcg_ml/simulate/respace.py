@@ -11,7 +11,7 @@ _GRAIN_S = 0.19
 
 
 def respace(sounds: np.ndarray, fs: float, from_s: np.ndarray, to_s: np.ndarray, samples: int) -> np.ndarray:
-    """(samples,): the 190 ms of `sounds` (time,) around each of `from_s`, moved to the same entry of `to_s`."""
+    """(samples,): the 190 ms of `sounds` (time,) around each of `from_s`, moved to that entry of `to_s`."""
     reach = round(_GRAIN_S * fs / 2)
     around = np.round(from_s * fs).astype(np.intp)[:, None] + np.arange(-reach, reach + 1)
     grains = sounds.take(around, mode="clip") * tukey(2 * reach + 1, 0.35)
