@@ -21,11 +21,13 @@ def condition(recording: Recording, front_end: FrontEnd, extractors: Sequence[Ex
 
 
 def clean_fetal(recording: Recording, front_end: FrontEnd, mixture: Signals) -> np.ndarray | None:
-    """(time,): the fetal part of `mixture.abdominal[0]`, or None if the recording has no such truth.
+    """(time,): the fetal part of `mixture.abdominal[0]`, or None if the recording has no such truth."""
+    fetal = conditioned_truth(recording, front_end, len(mixture))
+    return None if fetal is None else fetal * gain_in(mixture, fetal)
 
-    The truth passes the front end's resampler and band. It keeps its own scale unless the mixture
-    contradicts it, as after demodulation; no method's output has a say in that.
-    """
+
+def conditioned_truth(recording: Recording, front_end: FrontEnd, samples: int) -> np.ndarray | None:
+    """(samples,): the clean fetal signal through the front end's resampler and band, at its own scale."""
     if recording.truth.fetal is None:
         return None
     sensor = "ecg" if recording.layout.sensor == "ecg" else "acoustic"
@@ -33,16 +35,21 @@ def clean_fetal(recording: Recording, front_end: FrontEnd, mixture: Signals) -> 
         band = {"band_hz": front_end.band_hz} if hasattr(front_end, "band_hz") else {}
         front_end = build_stage("sensor", {"use": sensor, **band}, FrontEnd)
     alone = Recording(recording.truth.fetal[None], Layout(recording.layout.fs, ("fetal",), (0,), (), sensor))
-    fetal = condition(alone, front_end).abdominal[0][: len(mixture)]
-    fetal = np.pad(fetal, (0, len(mixture) - len(fetal)))
-    return fetal * _gain(fetal * mixture.valid, mixture.abdominal[0])
+    fetal = condition(alone, front_end).abdominal[0][:samples]
+    return np.pad(fetal, (0, samples - len(fetal)))
 
 
-def _gain(fetal: np.ndarray, mixture: np.ndarray) -> float:
+def gain_in(signals: Signals, fetal: np.ndarray) -> float:
+    """The gain of `fetal` in the first abdominal channel; no method's output has a say in it.
+
+    It is 1 unless the channel contradicts that, as after demodulation, and 0 if the channel is deaf to it.
+    """
+    fetal, mixture = fetal * signals.valid, signals.abdominal[0]
     energy = fetal @ fetal
     if energy == 0:
         return 1.0
     fitted = float(fetal @ mixture / energy)
     per_second = np.add.reduceat(fetal * (mixture - fitted * fetal), np.arange(0, len(fetal), RATE_HZ))
-    margin = max(_STANDARD_ERRORS * np.linalg.norm(per_second) / energy, 0.05)
-    return next((gain for gain in (1.0, -1.0) if abs(fitted - gain) <= margin), fitted)
+    margin = _STANDARD_ERRORS * np.linalg.norm(per_second) / energy
+    candidates = ((1.0, max(margin, 0.05)), (-1.0, max(margin, 0.05)), (0.0, margin))
+    return next((gain for gain, reach in candidates if abs(fitted - gain) <= reach), fitted)

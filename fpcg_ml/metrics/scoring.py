@@ -8,7 +8,7 @@ import numpy as np
 
 from fpcg_ml.catalog import build_stage
 from fpcg_ml.metrics.agreement import bland_altman, spearman
-from fpcg_ml.metrics.alignment import clean_fetal, condition
+from fpcg_ml.metrics.alignment import condition, conditioned_truth, gain_in
 from fpcg_ml.metrics.beats import BeatScore, score_beats
 from fpcg_ml.metrics.signal import rmse, sdr_db, snr_db
 from fpcg_ml.recording import Recording, Truth
@@ -19,6 +19,7 @@ from fpcg_ml.stages import RATE_HZ, FrontEnd, Rates
 if TYPE_CHECKING:
     from fpcg_ml.runtime.pipeline import Output
 
+WAVEFORM_METRICS = frozenset({"snr_in", "snr_out", "snr_improvement", "rmse", "sdr"})
 _LONGEST_INTERVAL_S = 1.5
 _SHORTEST_FOR_SDR_S = 6.0
 _TYPICAL_BPM = 140.0
@@ -58,7 +59,7 @@ def score_output(
     beats = None
     if truth.beats_s is not None:
         beats = score_beats(truth.beats_s, output.beats.time_s, tolerance_s, truth.labelled_s)
-    averaged = _waveform_metrics(recording, output, front_end)
+    averaged = waveform_metrics(recording, output.fetal, front_end)
     if truth.t_qrs is not None and (t_qrs := median_t_qrs(output)) is not None:
         averaged["t_qrs_error"] = abs(t_qrs - truth.t_qrs)
     if truth.breathing_per_min is not None:
@@ -106,19 +107,22 @@ def pair_rates(truth: Truth, rates: Rates) -> RatePairs:
     return RatePairs(*np.reshape(rows, (-1, 3)).T)
 
 
-def _waveform_metrics(recording: Recording, output: "Output", front_end: FrontEnd) -> dict[str, float]:
+def waveform_metrics(recording: Recording, extracted: np.ndarray, front_end: FrontEnd) -> dict[str, float]:
+    """`WAVEFORM_METRICS` of `extracted` (time,). SDR alone if the first sensor does not hear the fetus."""
     if recording.truth.fetal is None:
         return {}
     mixture = condition(recording, front_end)
-    fetal, valid = clean_fetal(recording, front_end, mixture), mixture.valid
+    fetal, valid = conditioned_truth(recording, front_end, len(mixture)), mixture.valid
     if fetal is None or not fetal[valid].any():
         return {}
-    snr_in = snr_db(fetal[valid], mixture.abdominal[0][valid])
-    snr_out = snr_db(fetal[valid], output.fetal[valid])
-    metrics = {"snr_in": snr_in, "snr_out": snr_out, "snr_improvement": snr_out - snr_in}
-    metrics["rmse"] = rmse(fetal[valid], output.fetal[valid])
+    metrics = {}
+    if gain := gain_in(mixture, fetal):
+        heard = gain * fetal[valid]
+        snr_in, snr_out = snr_db(heard, mixture.abdominal[0][valid]), snr_db(heard, extracted[valid])
+        metrics = {"snr_in": snr_in, "snr_out": snr_out, "snr_improvement": snr_out - snr_in}
+        metrics["rmse"] = rmse(heard, extracted[valid])
     if len(fetal) >= _SHORTEST_FOR_SDR_S * RATE_HZ:
-        metrics["sdr"] = sdr_db(fetal * valid, output.fetal * valid)
+        metrics["sdr"] = sdr_db(fetal * valid, extracted * valid)
     return metrics
 
 

@@ -2,6 +2,7 @@
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
+from scipy.linalg import toeplitz
 from scipy.signal import butter, sosfiltfilt
 
 _TINY = 1e-300
@@ -37,6 +38,12 @@ def sdr_db(
     sections = butter(4, band_hz, "bandpass", fs=fs, output="sos")
     length = min(len(truth), len(estimate))
     truth, estimate = (sosfiltfilt(sections, x[:length])[round(skip_s * fs) :] for x in (truth, estimate))
-    delayed = np.ascontiguousarray(sliding_window_view(np.pad(truth, taps // 2), taps))
-    fit = delayed @ np.linalg.lstsq(delayed.T @ delayed, delayed.T @ estimate, rcond=1e-14)[0]
+    padded = np.pad(truth, taps // 2)
+    delayed = sliding_window_view(padded, len(truth))  # (taps, time), and no copy
+    # The autocorrelation also counts the samples that hang over the two ends.
+    ends = sliding_window_view(np.pad(truth, taps - 1), taps)
+    ends = np.vstack([ends[: taps // 2], ends[len(ends) - taps // 2 :]])
+    gram = toeplitz([truth[lag:] @ truth[: len(truth) - lag] for lag in range(taps)]) - ends.T @ ends
+    weights = np.linalg.lstsq(gram, [row @ estimate for row in delayed], rcond=1e-14)[0]
+    fit = np.correlate(padded, weights)
     return _ratio_db(fit, estimate - fit)

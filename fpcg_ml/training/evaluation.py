@@ -8,8 +8,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from fpcg_ml.errors import FpcgError
+from fpcg_ml.metrics.alignment import condition
 from fpcg_ml.metrics.beats import BeatScore
-from fpcg_ml.metrics.scoring import RatePairs, RecordScore, score_output
+from fpcg_ml.metrics.scoring import RatePairs, RecordScore, score_output, waveform_metrics
 from fpcg_ml.recording import Recording
 from fpcg_ml.runtime.pipeline import Output, Pipeline
 
@@ -39,6 +40,13 @@ def evaluate(pipeline: Pipeline, recordings: Sequence[Recording], tolerance_s: f
         yield Evaluated(
             recording, output, score_output(recording, output, pipeline.front_end, tolerance_s), cpu_s
         )
+
+
+def score_waveform(pipeline: Pipeline, recording: Recording) -> RecordScore:
+    """The waveform metrics alone, which spares the beat detectors: most of a classical pipeline's time."""
+    extracted = condition(recording, pipeline.front_end, pipeline.extractors).abdominal[0]
+    metrics = waveform_metrics(recording, extracted, pipeline.front_end)
+    return RecordScore(recording.name, recording.subject, RatePairs(*np.empty((3, 0))), averaged=metrics)
 
 
 def scores_to_json(scores: Sequence[RecordScore]) -> str:

@@ -1,6 +1,7 @@
 """A search worker: it takes trials from stored studies until each has its number."""
 
 import math
+from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
@@ -11,11 +12,13 @@ from optuna.trial import FrozenTrial, TrialState
 
 from fpcg_ml.errors import FpcgError
 from fpcg_ml.metrics.directions import COST
-from fpcg_ml.metrics.scoring import summarize
+from fpcg_ml.metrics.scoring import WAVEFORM_METRICS, RecordScore, summarize
+from fpcg_ml.recording import Recording
+from fpcg_ml.runtime.pipeline import Pipeline
 from fpcg_ml.training.assembly import load_data
 from fpcg_ml.training.cache import local_folder
 from fpcg_ml.training.config import RunConfig, with_values
-from fpcg_ml.training.evaluation import evaluate
+from fpcg_ml.training.evaluation import evaluate, score_waveform
 from fpcg_ml.training.fitting import fit_pipeline
 from fpcg_ml.training.processes import say
 from fpcg_ml.training.runner import log_config
@@ -128,9 +131,9 @@ def _validate(config: RunConfig, search: Search, trial: optuna.Trial, tracker: T
     pipeline = fit_pipeline(config, data, tracker, is_verbose=False).pipeline
     may_prune = config["tune"]["prune"] and len(search.objectives) == 1 and len(recordings) > 1
     scores, cpu_s = [], 0.0
-    for result in evaluate(pipeline, recordings, config["tolerance_s"]):
-        scores.append(result.score)
-        cpu_s += result.cpu_s
+    for score, taken_s in _scores(pipeline, recordings, config["tolerance_s"], search.objectives):
+        scores.append(score)
+        cpu_s += taken_s
         if may_prune and len(scores) == math.ceil(_PRUNE_AFTER_SHARE * len(recordings)):
             with suppress(KeyError):
                 if not trial.study.get_trials(deepcopy=False)[trial.number].intermediate_values:
@@ -139,11 +142,21 @@ def _validate(config: RunConfig, search: Search, trial: optuna.Trial, tracker: T
                     return None
     metrics = summarize(scores)
     tracker.log_metrics(metrics, prefix="val/")
-    metrics[COST] = 1000 * cpu_s / sum(recording.duration_s for recording in recordings)
-    tracker.log_metrics({COST: metrics[COST]}, prefix="cost/")
+    if not WAVEFORM_METRICS.issuperset(search.objectives):
+        metrics[COST] = 1000 * cpu_s / sum(recording.duration_s for recording in recordings)
+        tracker.log_metrics({COST: metrics[COST]}, prefix="cost/")
     for name in set(search.objectives) - metrics.keys():
         raise FpcgError(f"There is no val/{name}: the data lack its truth, or no rate was shown.")
     return [metrics[name] for name in search.objectives]
+
+
+def _scores(
+    pipeline: Pipeline, recordings: list[Recording], tolerance_s: float, objectives: list[str]
+) -> Iterator[tuple[RecordScore, float]]:
+    """Each recording's score and CPU seconds, from no more of the pipeline than the objectives need."""
+    if WAVEFORM_METRICS.issuperset(objectives):
+        return ((score_waveform(pipeline, recording), 0.0) for recording in recordings)
+    return ((result.score, result.cpu_s) for result in evaluate(pipeline, recordings, tolerance_s))
 
 
 def _shown(objectives: list[str], values: list[float]) -> str:
