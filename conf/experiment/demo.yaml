@@ -10,6 +10,6 @@ columns: [snr_out, sdr, f1, fhr_mae, coverage]
 methods:
   no filtering: [model=none]
   band-pass: [model=bandpass]
-  NLMS textbook: [model=nlms, model.mu=0.1, model.delta=0.001, trainer.max_epochs=0]
+  NLMS textbook: [model=nlms, model.delay=0, model.mu=0.1, model.delta=0.001, trainer.max_epochs=0]
   NLMS trained: [model=nlms, model.mu=0.1, model.delta=30.0, trainer.max_epochs=6]
   RLS: [model=rls, trainer.max_epochs=0]

@@ -1,9 +1,10 @@
+# Tuned by experiment=tune_cancellers (docs/sweeps.md).
 _target_: fpcg_ml.extractors.lms.LmsCanceller
 layer: fpcg_ml.models.LMS
 before: [scale_reference]
 taps: 38
 delay: 0
-mu: 2.0e-4
+mu: 3.16e-4
 leakage: 0.0
 about:
   summary: Least mean squares filter of the chest channel, subtracted from the abdomen.

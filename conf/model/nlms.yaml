@@ -1,10 +1,11 @@
+# Tuned by experiment=tune_cancellers (docs/sweeps.md).
 _target_: fpcg_ml.extractors.lms.NlmsCanceller
 layer: fpcg_ml.models.NLMS
 before: [scale_reference]
-taps: 61
-delay: 0
-mu: 0.1
-delta: 300.0
+taps: 44
+delay: 2
+mu: 0.1026
+delta: 189.0
 leakage: 0.0
 about:
   summary: Normalised LMS filter of the chest channel, subtracted from the abdomen.

@@ -1,11 +1,12 @@
+# Tuned by experiment=tune_cancellers (docs/sweeps.md).
 _target_: fpcg_ml.extractors.rls.RlsCanceller
 layer: fpcg_ml.models.RLS
 before: [scale_reference]
-taps: 61
-delay: 0
-forgetting: 0.9995
-delta: 10.0
-windup_limit: 1.0
+taps: 42
+delay: 5
+forgetting: 0.999
+delta: 0.7199
+windup_limit: 0.082
 leakage: 0.0
 about:
   summary: Recursive least squares filter of the chest channel, guarded against wind-up.
