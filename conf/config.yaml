@@ -23,7 +23,7 @@ fit:
   batch_size: 8
   window_s: 60.0  # each window starts from a fresh state
   truncation_s: 5.0  # gradients reach this far back, and each such piece is one step
-  clip_norm: 1.0
+  clip_norm: 100.0  # of a step's gradient; a tight limit would mute the stretches that matter most
 
 tracking:
   experiment: fpcg

@@ -12,6 +12,8 @@ def record_seeds(seed: int, records: int) -> list[int]:
     """A seed for each record. Sets with different `seed` share none."""
     if not isinstance(records, int) or not 1 <= records <= _MAX_RECORDS:
         raise FpcgError(f"data.records must be a whole number from 1 to {_MAX_RECORDS}, not {records!r}.")
+    if not isinstance(seed, int) or seed < 0:
+        raise FpcgError(f"data.seed must be a whole number of at least 0, not {seed!r}.")
     return [seed * _MAX_RECORDS + index for index in range(records)]
 
 

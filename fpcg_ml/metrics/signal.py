@@ -13,7 +13,7 @@ def _ratio_db(wanted: np.ndarray, unwanted: np.ndarray) -> float:
 
 
 def snr_db(truth: np.ndarray, estimate: np.ndarray) -> float:
-    """10 log10(sum(truth^2) / sum((estimate - truth)^2)), Eq. 9-10 of Martinek et al. 2017. Shapes (time,)."""
+    """10 log10(sum(truth^2) / sum((estimate - truth)^2)): Martinek et al. 2017, Eq. 9-10. Each (time,)."""
     truth = np.asarray(truth, dtype=np.float64)
     return _ratio_db(truth, estimate - truth)
 

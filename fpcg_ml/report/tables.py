@@ -44,7 +44,7 @@ def as_text(rows: Rows) -> str:
 
 
 def escape_markdown(text: str) -> str:
-    return re.sub(r"[\\`*|<>&]|\](?=[(\[])|(?<!\w)_|_(?!\w)", r"\\\g<0>", text)
+    return re.sub(r"[\\`*|<>&$~]|\](?=[(\[])|(?<!\w)_|_(?!\w)", r"\\\g<0>", text)
 
 
 def as_markdown(rows: Rows) -> str:

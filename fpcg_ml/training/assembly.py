@@ -8,16 +8,18 @@ from typing import Any
 
 from fpcg_ml import catalog
 from fpcg_ml.errors import FpcgError
+from fpcg_ml.metrics.directions import HEADINGS
 from fpcg_ml.recording import Layout, Recording
 from fpcg_ml.runtime.pipeline import default_model
 from fpcg_ml.training.cache import digest, local_cache, source_digest
-from fpcg_ml.training.config import STAGE_GROUPS, RunConfig, did_you_mean, flatten
+from fpcg_ml.training.config import STAGE_GROUPS, RunConfig, did_you_mean, flatten, with_values
 from fpcg_ml.training.splits import Protocol
 
 DataModule = Any
 """A `data_modules.base.RecordingDataModule`, which this package reaches only through a config."""
 
 _NOT_PART_OF_THE_RESULT = ("tracking", "tune", "search", "methods", "seeds", "columns", "names")
+_USUAL_TRAINER_KEYS = {"max_epochs", "accelerator", "devices"}
 _LOSSES = ("auto", "supervised", "truth_free")
 
 
@@ -37,6 +39,15 @@ def check_config(config: RunConfig) -> None:
     if flat["fit.loss"] not in _LOSSES:
         raise FpcgError(f"There is no fit.loss {flat['fit.loss']!r}. Choose one of: {', '.join(_LOSSES)}.")
     _build("protocol", Protocol, config["protocol"])
+    if config["trainer"].keys() - _USUAL_TRAINER_KEYS:  # Lightning takes seconds to import
+        check_keys("trainer", config["trainer"], catalog.import_target("lightning.Trainer"))
+    if not isinstance(config["tracking"]["tags"], dict):
+        raise FpcgError("tracking.tags must map names to values. Add one with tracking.tags.NAME=VALUE.")
+    if not isinstance(config["columns"] or [], list):
+        raise FpcgError("columns must be a list of metrics, as in columns=[sdr,f1].")
+    for name in map(str, config["columns"] or ()):
+        if name not in HEADINGS:
+            raise FpcgError(f"There is no metric {name!r} for columns. {did_you_mean(name, HEADINGS)}")
 
 
 def check_whole(values: Mapping[str, Any], least: Mapping[str, int]) -> None:
@@ -100,10 +111,20 @@ def _data_module(group: str, mapping: Mapping[str, Any], cache_dir: Path | None)
     target = catalog.import_target(mapping["_target_"])
     if not hasattr(target, "source_files"):
         raise FpcgError(f"{target.__name__} must be a subclass of data_modules.base.RecordingDataModule.")
+    _check_numbers(group, target, mapping)
     module = _build(group, target, mapping)
     module.cache_dir = cache_dir
     module.recordings  # noqa: B018 - load now, so that a failed module is not kept
     return module
+
+
+def _check_numbers(group: str, target: Any, mapping: Mapping[str, Any]) -> None:
+    """Refuse text for a setting whose default is a number: it would fail deep inside a generator."""
+    for key, parameter in inspect.signature(target).parameters.items():
+        value = mapping.get(key)
+        values = value if isinstance(value, list) else [value]
+        if type(parameter.default) in (int, float) and any(isinstance(v, str | dict | list) for v in values):
+            raise FpcgError(f"{group}.{key} must be a number, not {value!r}.")
 
 
 def data_fingerprint(data: DataModule) -> str:
@@ -163,6 +184,12 @@ def result_key(config: RunConfig) -> str:
     return digest(settings, files, source_digest(), [(path.name, path.stat().st_size) for path in weights])
 
 
+def settings_key(config: RunConfig) -> str:
+    """Equal for resolved configs that differ in seed or fold alone."""
+    repeats = dict.fromkeys(("seed", "protocol.fold", "resume"))
+    return digest({k: v for k, v in with_values(config, repeats).items() if k not in _NOT_PART_OF_THE_RESULT})
+
+
 def flat_params(config: RunConfig) -> dict[str, Any]:
     """The short parameters of a run, such as `model` and `model.mu`. config.yaml holds the rest."""
     groups = (
@@ -172,4 +199,7 @@ def flat_params(config: RunConfig) -> dict[str, Any]:
     for group in groups:
         settings = {k: v for k, v in (config[group] or {}).items() if k not in catalog.RESERVED_KEYS}
         params |= {group: config["names"].get(group)} | flatten(settings, f"{group}.")
+    for side in () if config["study"] else {"before", "after"} & config["model"].keys():
+        classes = (stage["_target_"].rpartition(".")[2] for stage in config["model"][side] or ())
+        params[f"model.{side}"] = "+".join(classes) or "none"
     return {key: value for key, value in params.items() if value is not None}

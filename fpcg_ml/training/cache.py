@@ -4,6 +4,7 @@ import dataclasses
 import hashlib
 import json
 import os
+import time
 import zipfile
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
@@ -20,6 +21,8 @@ from fpcg_ml.recording import Layout, Recording, RhythmEvent, Truth
 
 Arrays = dict[str, np.ndarray]
 _MAX_BYTES = 4 * 2**30
+_EVICT_EVERY_S = 10.0
+_next_eviction_s: dict[Path, float] = {}
 _TRUTH_ARRAYS = ("fetal", "beats_s", "ctg", "maternal_beats_s")
 
 
@@ -82,7 +85,10 @@ def cached_arrays(folder: Path | None, key: str, compute: Callable[[], Arrays]) 
         arrays = compute()
         with atomic_path(path) as temporary:
             np.savez(temporary, allow_pickle=False, **arrays)
-    _evict(folder)
+    # A look at every entry after every write would take time with the square of their number.
+    if time.monotonic() > _next_eviction_s.get(folder, 0.0):
+        _next_eviction_s[folder] = time.monotonic() + _EVICT_EVERY_S
+        _evict(folder)
     return arrays
 
 

@@ -35,8 +35,9 @@ def load_entries(store: Store, runs: Sequence[Run], part: str = "test") -> list[
     for run in sorted(runs, key=lambda run: run.info.start_time):
         params, tags = run.data.params, run.data.tags
         if run.info.status == "FINISHED" and f"fpcg.{part}_data" in tags and "trial" not in tags:
-            settings = {key: value for key, value in params.items() if key not in _REPEAT_PARAMS}
-            group = groups.setdefault(digest(settings, tags["method"], tags["data_fingerprint"]), {})
+            group = groups.setdefault(
+                digest(tags["fpcg.settings"], tags["method"], tags["data_fingerprint"]), {}
+            )
             group[digest([params.get(key) for key in _REPEAT_PARAMS])] = run
     if not groups:
         raise FpcgError(f"None of these runs has finished with {part} scores. Make some with 'fpcg run'.")

@@ -142,6 +142,8 @@ class Composer:
         """The name of a config; a file, or a chain such as rls+svr, is first registered under one."""
         if self.find(group, name):
             return name
+        if "," in name and not Path(name).is_file():
+            raise FpcgError(f"{group}={name} has several values. Add -m to sweep over them.")
         if name.endswith((".yaml", ".yml")):
             node = read_yaml(Path(name))
             name = re.sub(r"[^\w-]", "_", Path(name).stem, flags=re.ASCII) + "@file"

@@ -22,7 +22,7 @@ from fpcg_ml.errors import FpcgError
 from fpcg_ml.recording import Layout
 from fpcg_ml.runtime.pipeline import Pipeline, build_pipeline, reference_builders
 from fpcg_ml.stages import RATE_HZ, Extractor, FrontEnd
-from fpcg_ml.training.assembly import DataModule, check_keys, plainest_layout
+from fpcg_ml.training.assembly import DataModule, plainest_layout
 from fpcg_ml.training.callbacks import CHECKPOINT, LocalDdp, TrackEpochs
 from fpcg_ml.training.config import RunConfig
 from fpcg_ml.training.processes import say
@@ -133,7 +133,6 @@ def _train(
 
 
 def _trainer(settings: dict[str, Any], tracker: Tracker, is_verbose: bool) -> lightning.Trainer:
-    check_keys("trainer", settings, lightning.Trainer)
     if settings.get("num_nodes", 1) != 1:
         raise FpcgError("One fit runs on one machine. Spread a sweep over several with hydra/launcher.")
     for key in {"gradient_clip_val", "accumulate_grad_batches", "callbacks", "logger"} & settings.keys():

@@ -46,6 +46,10 @@ class Launcher:
             for task in tasks:
                 work(task)
             return
+        if self._kind == "SlurmLauncher" and os.environ.get("MLFLOW_TRACKING_URI", "sqlite").startswith(
+            "sqlite"
+        ):
+            say("Warning: SQLite is not safe between machines. Set MLFLOW_TRACKING_URI to an MLflow server.")
         folder = local_folder() / "jobs" / parent_id
         try:
             self._run_in_workers(work, tasks, folder)

@@ -51,7 +51,7 @@ def plan_methods(composer: Composer, overrides: Sequence[str], is_grid: bool) ->
             job_config = composer.compose([*point, *map(str, own)]) if own else config
             check_config(job_config)
             is_named = label or any(text.startswith("model=") for text in varied)
-            model = job_config["names"]["model"] if varied and not is_named else None
+            model = _model_name(job_config) if varied and not is_named else None
             method = " ".join(str(part) for part in (label, model, *settings) if part)
             jobs.append(Job(job_config, method, ", ".join(repeat)))
     return jobs
@@ -83,8 +83,12 @@ def plan_repeats(jobs: Sequence[Job]) -> list[Job]:
 
 def _repeat(job: Job, key: str, value: int) -> Job:
     repeat = ", ".join(part for part in (job.repeat, f"{key.rpartition('.')[2]} {value}") if part)
-    method = job.method or job.config["names"]["model"] or "default model"
+    method = job.method or _model_name(job.config) or "default model"
     return replace(job, config=with_values(job.config, {key: value}), method=method, repeat=repeat)
+
+
+def _model_name(config: RunConfig) -> str:
+    return config["names"]["model"] or str((config["model"] or {}).get("_target_", "")).rpartition(".")[2]
 
 
 def _short(override: str) -> str:

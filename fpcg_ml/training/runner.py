@@ -16,7 +16,14 @@ from fpcg_ml.report import tables
 from fpcg_ml.runtime.bundle import save_bundle
 from fpcg_ml.runtime.probe import BUNDLE_ARTIFACT
 from fpcg_ml.studies.result import StudyResult
-from fpcg_ml.training.assembly import DataModule, data_fingerprint, flat_params, load_data, resolve_stages
+from fpcg_ml.training.assembly import (
+    DataModule,
+    data_fingerprint,
+    flat_params,
+    load_data,
+    resolve_stages,
+    settings_key,
+)
 from fpcg_ml.training.cache import fingerprint
 from fpcg_ml.training.config import RunConfig
 from fpcg_ml.training.evaluation import evaluate, scores_to_json
@@ -54,7 +61,8 @@ def run_job(store: Store, job: Job, is_verbose: bool = True) -> Outcome:
             raise
     names = config["names"]
     name = job.name or f"{names['model']} on {dataset_name(config)}, seed {config['seed']}"
-    tags = {"method": names["model"]} | data_tags(config, data) | job.all_tags
+    tags = {"method": names["model"], "fpcg.settings": settings_key(config)}
+    tags |= data_tags(config, data) | job.all_tags
     with tracked_run(store, tracking["experiment"], name, tags, job.reopen) as tracker:
         log_config(tracker, config)
         fitted = fit_pipeline(config, data, tracker, is_verbose)

@@ -27,12 +27,12 @@ _SAVED_GROUPS = ("data", "test_data", *STAGE_GROUPS, "protocol", "trainer")
 
 def find_space(composer: Composer, config: RunConfig, default_model: str) -> Space:
     """The space of `search=NAME`, or else those of the methods that the command line names."""
-    space = dict((config["search"] or {}).get("space") or {})
+    space = _space_of(composer, config["search"] or {})
     if not space:
         names = [config["names"][group] for group in ("model", "detector", "rate") if config["names"][group]]
         for name in names or [default_model]:
             path = composer.find("search", name.partition("+")[0])
-            space |= (read_yaml(path).get("space") or {}) if path else {}
+            space |= _space_of(composer, read_yaml(path)) if path else {}
         if not space:
             name = (names or [default_model])[-1]
             raise FpcgError(
@@ -43,6 +43,18 @@ def find_space(composer: Composer, config: RunConfig, default_model: str) -> Spa
             raise FpcgError(f"{key} cannot be searched: only settings under {', '.join(_SEARCHABLE)} can.")
         distribution(key, bounds)
     return space
+
+
+def _space_of(composer: Composer, search: Mapping[str, Any], seen: tuple[str, ...] = ()) -> Space:
+    """`use` names a search config to start from."""
+    own, name = search.get("space") or {}, search.get("use")
+    if not isinstance(own, dict):
+        raise FpcgError("A search's space must map settings to ranges, as in model.mu: {low: 0.1, high: 1}.")
+    if name is None:
+        return dict(own)
+    if name in seen or (path := composer.find("search", name)) is None:
+        raise FpcgError(f"A search config uses {name!r}, which does not exist or uses it in turn.")
+    return _space_of(composer, read_yaml(path), (*seen, name)) | own
 
 
 def distribution(key: str, bounds: Mapping[str, Any]) -> BaseDistribution:

@@ -25,6 +25,9 @@ class Protocol:
     def __post_init__(self) -> None:
         if self.kind not in _KINDS:
             raise FpcgError(f"There is no protocol {self.kind!r}. Choose one of: {', '.join(_KINDS)}.")
+        for name, value in (("fold", self.fold or 0), ("split_seed", self.split_seed)):
+            if not isinstance(value, int):
+                raise FpcgError(f"protocol.{name} must be a whole number, not {value!r}.")
         if not (0 <= self.val_fraction < 1 and 0 < self.test_fraction <= 1):
             raise FpcgError("protocol.val_fraction must lie in [0, 1), and protocol.test_fraction in (0, 1].")
         if not isinstance(self.folds, int) or self.folds < 2:

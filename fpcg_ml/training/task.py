@@ -13,6 +13,7 @@ from fpcg_ml.errors import DivergenceError
 
 Batch = dict[str, torch.Tensor]
 _FLOOR = 1e-6
+_DB_PER_UNIT_RATIO = 10 / math.log(10)
 
 
 class CancellerTask(LightningModule):
@@ -46,14 +47,17 @@ class CancellerTask(LightningModule):
         optimizer: Any = self.optimizers()
         batch = self._prepared(batch)
         self._solve(batch)
+        whole = None if hasattr(self.module, "training_loss") else self._window_residual(batch)
         state, losses = None, []
         for piece in self._pieces(batch):
-            if hasattr(self.module, "training_loss"):
+            if whole is None:
                 arguments = (piece["primary"], piece["reference"], piece.get("fetal"), state)
                 loss, state = self.module.training_loss(*arguments)  # type: ignore[operator]
             else:
                 error, state = self.module(piece["primary"], piece["reference"], state)
-                loss = self._loss_db(error, piece, batch).mean()
+                # The tangent of the window's loss. A piece's own decibels would neglect the bad stretches.
+                excess = self._residual(error, piece, batch) / whole - 1
+                loss = (10 * whole.log10() + _DB_PER_UNIT_RATIO * excess).mean()
             optimizer.zero_grad()
             if self._finite(loss, "loss").requires_grad:
                 self.manual_backward(loss)
@@ -61,16 +65,12 @@ class CancellerTask(LightningModule):
                 optimizer.step()
             state = pytree.tree_map_only(torch.Tensor, torch.Tensor.detach, state)
             losses.append(loss.detach())
-        loss, count = torch.stack(losses).mean(), len(batch["primary"])
+        loss = torch.stack(losses).mean() if whole is None else 10 * whole.log10().mean()
+        count = len(batch["primary"])
         self.log("train/loss", loss, on_step=False, on_epoch=True, batch_size=count, sync_dist=True)
 
     def validation_step(self, batch: Batch, _: int) -> None:
-        batch = self._prepared(batch)
-        state, errors = None, []
-        for piece in self._pieces(batch):
-            error, state = self.module(piece["primary"], piece["reference"], state)
-            errors.append(error)
-        self._val_losses.append(self._finite(self._loss_db(torch.cat(errors, -1), batch, batch), "loss"))
+        self._val_losses.append(10 * self._window_residual(self._prepared(batch)).log10())
 
     def on_validation_epoch_end(self) -> None:
         loss = float(self.trainer.strategy.reduce(torch.cat(self._val_losses).mean()))
@@ -102,12 +102,19 @@ class CancellerTask(LightningModule):
         for start in range(0, batch["valid"].shape[-1], self.truncation):
             yield {name: x[..., start : start + self.truncation].contiguous() for name, x in batch.items()}
 
-    def _loss_db(self, error: torch.Tensor, piece: Batch, window: Batch) -> torch.Tensor:
-        """(batch,). The whole window sets the scale, as a short piece may hold no beat."""
+    def _residual(self, error: torch.Tensor, piece: Batch, window: Batch) -> torch.Tensor:
+        """(batch,): a ratio of powers. The whole window sets the scale, as a short piece may hold no beat."""
         power = window["fetal" if self.supervised else "primary"].square().mean(-1, keepdim=True)
         scale = torch.where(power > 0, power, 1.0).sqrt()
-        residual = (error - piece["target"]) * piece["valid"] / scale
-        return 10 * torch.log10(residual.square().mean(-1) + _FLOOR)
+        return ((error - piece["target"]) * piece["valid"] / scale).square().mean(-1) + _FLOOR
+
+    @torch.no_grad()
+    def _window_residual(self, batch: Batch) -> torch.Tensor:
+        state, errors = None, []
+        for piece in self._pieces(batch):
+            error, state = self.module(piece["primary"], piece["reference"], state)
+            errors.append(error)
+        return self._finite(self._residual(torch.cat(errors, -1), batch, batch), "loss")
 
     @torch.no_grad()
     def _solve(self, batch: Batch) -> None:

@@ -1,0 +1,103 @@
+"""Sweeps in other processes against a real MLflow server on loopback, which also serves the artifacts."""
+
+import os
+import shutil
+import socket
+import sys
+import time
+import urllib.request
+from contextlib import suppress
+from pathlib import Path
+
+import joblib
+import psutil
+import pytest
+from joblib.externals.loky import get_reusable_executor
+
+from fpcg_ml.runtime.bundle import load_bundle
+from fpcg_ml.training import runner
+from fpcg_ml.training.ui import _SERVER_SETTINGS, _stop
+from tests.training.faults import FAULTY
+
+
+def free_port():
+    with socket.create_server(("127.0.0.1", 0)) as probe:
+        return probe.getsockname()[1]
+
+
+class Server:
+    def __init__(self, folder):
+        self.folder, self.port = folder, free_port()
+        self.uri = f"http://127.0.0.1:{self.port}"
+
+    def start(self):
+        command = [sys.executable, "-m", "mlflow", "server", "--host", "127.0.0.1", "--port", str(self.port)]
+        command += ["--workers", "1", "--backend-store-uri", "sqlite:///mlflow.db"]
+        self.process = psutil.Popen(command, cwd=self.folder, env=os.environ | _SERVER_SETTINGS)
+        direct = urllib.request.build_opener(urllib.request.ProxyHandler({}))
+        for _ in range(1500):
+            with suppress(OSError), direct.open(f"{self.uri}/health"):
+                return
+            time.sleep(0.2)
+        raise TimeoutError("The MLflow server did not start")
+
+    def stop(self):
+        _stop(self.process)
+
+
+@pytest.fixture(scope="module")
+def running_server(tmp_path_factory, empty_database):
+    server = Server(tmp_path_factory.mktemp("server"))
+    shutil.copy(empty_database, server.folder)
+    server.start()
+    yield server
+    server.stop()
+
+
+@pytest.fixture
+def server(running_server, project, monkeypatch):
+    monkeypatch.setenv("MLFLOW_TRACKING_URI", running_server.uri)
+    return running_server
+
+
+@pytest.mark.parametrize("launcher", ["joblib", "submitit_local"])
+def test_a_parallel_sweep_tracks_on_the_server(project, server, monkeypatch, launcher):
+    monkeypatch.setattr(joblib, "cpu_count", lambda: 2)
+    monkeypatch.setenv("OMP_NUM_THREADS", "2")
+    grid = ("-m", FAULTY, "model.gain=1,2", f"tracking.name={launcher}")
+    printed = project.fpcg("run", *grid, f"hydra/launcher={launcher}")
+    get_reusable_executor().shutdown()
+    parent, *children = project.runs(f"tags.sweep = '{launcher}'")
+    assert [run.info.status for run in (parent, *children)] == ["FINISHED"] * 3
+    assert "gain=2" in printed
+    assert children[0].info.artifact_uri.startswith("mlflow-artifacts:")
+    assert project.artifact(children[0], "test/records.csv").stat().st_size
+    assert not Path("mlruns/artifacts").exists()
+    threads = {path.name: path.read_text() for path in Path().glob("worker-*")}
+    assert f"worker-{os.getpid()}" not in threads
+    assert set(threads.values()) == {"1"}
+
+
+def test_a_server_that_is_down_is_named(project, monkeypatch):
+    monkeypatch.setenv("MLFLOW_HTTP_REQUEST_MAX_RETRIES", "0")
+    monkeypatch.setenv("MLFLOW_TRACKING_URI", f"http://me:secret@127.0.0.1:{free_port()}")
+    message = project.fpcg("run", "model=none", code=1)
+    assert "does not answer" in message
+    assert "secret" not in message
+
+
+def test_a_model_outlives_the_server_and_is_sent_when_it_is_back(project, server, monkeypatch):
+    monkeypatch.setenv("MLFLOW_HTTP_REQUEST_MAX_RETRIES", "0")
+    fit = runner.fit_pipeline
+    monkeypatch.setattr(runner, "fit_pipeline", lambda *arguments: server.stop() or fit(*arguments))
+    assert "are safe in" in project.fpcg(
+        "run", "model=nlms", "trainer.max_epochs=1", "tracking.name=late", code=1
+    )
+    (kept,) = Path("mlruns/work").glob("*/artifacts/model.fpcg")
+    load_bundle(kept)
+
+    server.start()
+    (run,) = project.runs("attributes.run_name = 'late'")
+    assert run.info.status == "FINISHED"
+    assert {"test/sdr", "val/loss"} <= run.data.metrics.keys()
+    project.fpcg("export", "late", "--out", "late.fpcg")
