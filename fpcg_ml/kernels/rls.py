@@ -13,10 +13,12 @@ This bounds P, leaves the weights alone, and lets the excited directions go on f
 still cost P its definiteness (x.u < 0), P restarts at `initial` * I. Until either happens, this is textbook RLS.
 """
 
+from typing import Any
+
 import numpy as np
 
 from fpcg_ml.kernels.jit import jit
-from fpcg_ml.kernels.simd import LANES, aligned, fma, load, padded, splat, store, total
+from fpcg_ml.kernels.simd import LANES, aligned, fma, load, padded, splat, store, store_four, total
 
 
 @jit
@@ -49,10 +51,7 @@ def multiply(matrix: np.ndarray, vector: np.ndarray, at: int, product: np.ndarra
             x, start = splat(vector[np.uint64(at + row)]), row * width + i
             a, b = fma(load(matrix, start), x, a), fma(load(matrix, start + LANES), x, b)
             c, d = fma(load(matrix, start + 2 * LANES), x, c), fma(load(matrix, start + 3 * LANES), x, d)
-        store(product, i, a)
-        store(product, i + LANES, b)
-        store(product, i + 2 * LANES, c)
-        store(product, i + 3 * LANES, d)
+        store_four(product, i, LANES, a, b, c, d)
     for i in range(grouped, width, LANES):
         a = splat(0.0)
         for row in range(size):
@@ -81,6 +80,47 @@ def downdate(covariance: np.ndarray, u: np.ndarray, s: float, growth: float, roo
         for row in range(size):
             start = row * width + i
             store(covariance, start, fma(part, splat(root[row]), load(covariance, start)) * grow)
+
+
+@jit(inline="always")
+def _downdate_and_multiply(
+    covariance: np.ndarray,
+    u: np.ndarray,
+    s: float,
+    growth: float,
+    root: np.ndarray,
+    line: np.ndarray,
+    at: int,
+) -> None:
+    """`downdate`, then `multiply` into `u` for the next sample: the same bits from one pass over P."""
+    size, width = covariance.shape
+    scale, grow, grouped = splat(1.0 / np.sqrt(s)), splat(growth), width - width % (4 * LANES)
+    for i in range(0, width, LANES):
+        store(root, i, load(u, i) * scale)
+    for i in range(0, grouped, 4 * LANES):
+        a = b = c = d = splat(0.0)
+        first, second = load(root, i), load(root, i + LANES)
+        third, fourth = load(root, i + 2 * LANES), load(root, i + 3 * LANES)
+        for row in range(size):
+            r, x, start = splat(-root[row]), splat(line[np.uint64(at + row)]), row * width + i
+            a = fma(_renew(covariance, start, first, r, grow), x, a)
+            b = fma(_renew(covariance, start + LANES, second, r, grow), x, b)
+            c = fma(_renew(covariance, start + 2 * LANES, third, r, grow), x, c)
+            d = fma(_renew(covariance, start + 3 * LANES, fourth, r, grow), x, d)
+        store_four(u, i, LANES, a, b, c, d)
+    for i in range(grouped, width, LANES):
+        a, part = splat(0.0), load(root, i)
+        for row in range(size):
+            renewed = _renew(covariance, row * width + i, part, splat(-root[row]), grow)
+            a = fma(renewed, splat(line[np.uint64(at + row)]), a)
+        store(u, i, a)
+
+
+@jit(inline="always")
+def _renew(covariance: np.ndarray, at: int, part: Any, minus_root: Any, grow: Any) -> Any:
+    renewed = fma(part, minus_root, load(covariance, at)) * grow
+    store(covariance, at, renewed)
+    return renewed
 
 
 @jit
@@ -130,23 +170,32 @@ def rls_forward(
     size, width = len(weights), padded(len(weights))
     w, u, root = aligned(weights, width), aligned(weights, width), aligned(weights, width)
     p = pad_matrix(covariance)
-    columns = np.empty_like(p)
+    columns, growth = np.empty_like(p), 1.0 / forgetting
+    # No variance grows faster than `bound`, so the guard need not look until that passes the ceiling.
+    has_u, bound = False, np.inf
     for t in range(len(primary)):
         at = (t + 1) * channels
         e = primary[t] - dot(w, line, at)
         error[t] = e
         if not adapt[t]:
+            has_u = False
             continue
-        multiply(p, line, at, u)
+        if not has_u:
+            multiply(p, line, at, u)
         spread = dot(u, line, at)
         if spread < 0.0:
             restart(p, initial)
+            has_u, bound = False, np.inf
             continue
         s = forgetting + spread
         for i in range(0, width, LANES):
             store(w, i, fma(splat(e / s), load(u, i), splat(keep) * load(w, i)))
-        downdate(p, u, s, 1.0 / forgetting, root)
-        limit_variance(p, ceiling, columns, root)
+        _downdate_and_multiply(p, u, s, growth, root, line, min(t + 2, len(primary)) * channels)
+        has_u, bound = True, bound * growth
+        if bound > ceiling:
+            has_u, bound = not limit_variance(p, ceiling, columns, root), 0.0
+            for j in range(size):
+                bound = max(bound, p[j, j])
     for i in range(size):
         weights[i] = w[i]
     unpad_matrix(p, covariance)

@@ -133,6 +133,14 @@ _define_operator(operator.mul, "fmul")
 
 
 @jit(inline="always")
+def store_four(array: np.ndarray, at: int, stride: int, a: Any, b: Any, c: Any, d: Any) -> None:
+    store(array, at, a)
+    store(array, at + stride, b)
+    store(array, at + 2 * stride, c)
+    store(array, at + 3 * stride, d)
+
+
+@jit(inline="always")
 def padded(count: int) -> int:
     """`count` rounded up to whole vectors."""
     return (count + LANES - 1) // LANES * LANES

@@ -4,12 +4,10 @@ A block of 256 ms holds 8 half-overlapping frames. A frame's spectrum is 16 real
 parts, of bins 15.6 Hz apart up to 250 Hz. Nothing above that is modelled, so taps can be 2 ms apart.
 """
 
-from typing import Any
-
 import numpy as np
 
 from fpcg_ml.kernels.jit import jit
-from fpcg_ml.kernels.simd import LANES, fma, load, splat, store, total
+from fpcg_ml.kernels.simd import LANES, fma, load, splat, store_four, total
 
 HOP = 32
 FRAME = 2 * HOP
@@ -70,15 +68,18 @@ def analyse(window: np.ndarray, wanted: np.ndarray, sliding: np.ndarray) -> None
                 h, at = splat(HIGHPASS[lag]), n + lag
                 a, b = fma(h, load(samples, at), a), fma(h, load(samples, at + LANES), b)
                 c, d = fma(h, load(samples, at + 2 * LANES), c), fma(h, load(samples, at + 3 * LANES), d)
-            _store_four(passed, n, LANES, a, b, c, d)
+            store_four(passed, n, LANES, a, b, c, d)
         if row < len(wanted):
             for frame in range(FRAMES):
                 a = b = c = d = splat(0.0)
                 for n in range(FRAME):
                     x, at = splat(passed[REACH - LEAD + frame * HOP + n]), n * 2 * BINS
                     a, b = fma(x, load(ANALYSIS, at), a), fma(x, load(ANALYSIS, at + LANES), b)
-                    c, d = fma(x, load(ANALYSIS, at + 2 * LANES), c), fma(x, load(ANALYSIS, at + 3 * LANES), d)
-                _store_four(wanted, (row * FRAMES + frame) * 2 * BINS, LANES, a, b, c, d)
+                    c, d = (
+                        fma(x, load(ANALYSIS, at + 2 * LANES), c),
+                        fma(x, load(ANALYSIS, at + 3 * LANES), d),
+                    )
+                store_four(wanted, (row * FRAMES + frame) * 2 * BINS, LANES, a, b, c, d)
             continue
         for n in range(SPAN):
             phases[n % TAP_STEP, n // TAP_STEP] = passed[n]
@@ -90,15 +91,7 @@ def analyse(window: np.ndarray, wanted: np.ndarray, sliding: np.ndarray) -> None
                     a, b = fma(x, splat(ANALYSIS[n, part]), a), fma(x, splat(ANALYSIS[n, part + 1]), b)
                     c, d = fma(x, splat(ANALYSIS[n, part + 2]), c), fma(x, splat(ANALYSIS[n, part + 3]), d)
                 at = ((row - len(wanted)) * 2 * BINS + part) * POSITIONS + position
-                _store_four(sliding, at, POSITIONS, a, b, c, d)
-
-
-@jit(inline="always")
-def _store_four(array: np.ndarray, at: int, stride: int, a: Any, b: Any, c: Any, d: Any) -> None:
-    store(array, at, a)
-    store(array, at + stride, b)
-    store(array, at + 2 * stride, c)
-    store(array, at + 3 * stride, d)
+                store_four(sliding, at, POSITIONS, a, b, c, d)
 
 
 @jit(inline="always")
