@@ -1,25 +1,25 @@
 # The rules are written by experiments/learned_canceller/train.py, and explained in the class.
 _target_: fpcg_ml.extractors.kalman.KalmanCanceller
 layer: fpcg_ml.models.KalmanLayer
-memory_s: 8.0
-fast_memory_s: 1.2
-surge_power: 2.0
-stay_odds: 180.0
-restart_power: 12.0
-gain_variance: 0.0007
-prior_floor: 0.0002
-prior_share: 1.8
-noise_share: 0.045
-smooth_frames: 0.3
-smooth_bins: 1.1
-gain_frames: 1.6
-gain_stiffness: 27.0
-frame_sharpness: 4.5
-block_sharpness: 1.2
-future_odds: 3.0
-fast_odds: 0.25
-raw_odds: 0.02
-mask_strength: 0.00015
+memory_s: 11.2
+fast_memory_s: 0.7105
+surge_power: 2.704
+stay_odds: 97.05
+restart_power: 26.92
+gain_variance: 0.0009832
+prior_floor: 0.0000533
+prior_share: 3.242
+noise_share: 0.128
+smooth_frames: 0.4228
+smooth_bins: 0.9926
+gain_frames: 1.426
+gain_stiffness: 34.89
+frame_sharpness: 5.977
+block_sharpness: 0.7328
+future_odds: 1.966
+fast_odds: 0.3398
+raw_odds: 0.01794
+mask_strength: 0.0002451
 about:
   summary: A slow and a fast Kalman filter on short-time spectra, steered by tuned rules.
   citation: After Enzner and Vary, Signal Processing 86, 1140 (2006), and two-path echo cancellers

@@ -6,19 +6,18 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.signal import lfilter, resample_poly
 
-from fpcg_ml.errors import FpcgError
 from fpcg_ml.recording import Recording
 from fpcg_ml.simulate import noise, simulate_pcg
 from fpcg_ml.simulate.body import through_body
-from fpcg_ml.simulate.remix import Donor, fetal_donors, maternal_donors, remix
+from fpcg_ml.simulate.remix import Donor, fetal_donors, maternal_donors, remix, stethoscope_donors
 from fpcg_ml.stages import RATE_HZ
 
-# Fetal donors are from fpcgdb and maternal ones from sufhsdb. The test split holds the three women with
-# labelled beats, and all who are heard in the interferometer mixtures of the data folder.
+# Abdomens from fpcgdb, abdomens from sufhsdb, and chests from sufhsdb. The test split holds the three women
+# with labelled beats.
 _WOMEN = {
-    "train": ("p02 p03 p04 p05 p08 p10 p11 p12 p13 p16", "16 26 44 53 64 65 108 111"),
-    "val": ("p17 p18 p19 p20", "10 36 62"),
-    "test": ("p01 p06 p15 p22 p23 p24 p25 p26", "19 27 47 72 90"),
+    "train": ("p02 p03 p04 p05 p08 p10 p11 p12 p13 p16", "1 3 5 63 65", "16 26 44 53 64 65 108 111"),
+    "val": ("p17 p18 p19 p20", "9", "10 36 62"),
+    "test": ("p01 p06 p15 p22 p23 p24 p25 p26", "78 80 82 84 87", "19 27 47 72 90"),
 }
 _ALL_CLIPS = 26
 
@@ -26,12 +25,15 @@ _ALL_CLIPS = 26
 @dataclass(frozen=True)
 class Split:
     fetuses: list[Donor]
+    stethoscopes: list[Donor]
     mothers: list[Donor]
 
     def remixes(self, per_fetus: int, snr_db: float = -10.0) -> list[Recording]:
         """One-minute records as `data=remix` makes them. Every second one has a path change."""
         return [
-            remix(n, self.fetuses[n // per_fetus], self.mothers[n % len(self.mothers)], 60, snr_db, n % 2 == 1)
+            remix(
+                n, self.fetuses[n // per_fetus], self.mothers[n % len(self.mothers)], 60, snr_db, n % 2 == 1
+            )
             for n in range(per_fetus * len(self.fetuses))
         ]
 
@@ -43,14 +45,16 @@ def data_root() -> str:
 
 
 def load_splits() -> dict[str, Split]:
-    donors = {donor.subject: donor for donor in fetal_donors(data_root(), _ALL_CLIPS) + maternal_donors(data_root())}
-    try:
-        return {
-            name: Split([donors[f"fpcgdb/{n}"] for n in fetal.split()], [donors[f"sufhsdb/{n}"] for n in maternal.split()])
-            for name, (fetal, maternal) in _WOMEN.items()
-        }
-    except KeyError as error:
-        raise FpcgError(f"The recording of {error} is not in {data_root()}.") from error
+    root = data_root()
+    pools = fetal_donors(root, _ALL_CLIPS), stethoscope_donors(root), maternal_donors(root)
+    return {name: Split(*map(_pick, pools, women)) for name, women in _WOMEN.items()}
+
+
+def _pick(donors: list[Donor], women: str) -> list[Donor]:
+    by_name = {donor.subject.split("/")[1]: donor for donor in donors}
+    if missing := [woman for woman in women.split() if woman not in by_name]:
+        raise SystemExit(f"{data_root()} has no recording of these women: {', '.join(missing)}.")
+    return [by_name[woman] for woman in women.split()]
 
 
 def training_example(rng: np.random.Generator, split: Split, samples: int) -> np.ndarray:
@@ -59,7 +63,10 @@ def training_example(rng: np.random.Generator, split: Split, samples: int) -> np
     The target keeps the abdomen's own noise: a mask that learned to remove it would do so in the mother's
     rhythm, and leave a pulse where there is no fetus.
     """
-    fetal, chest = (_varied(rng, donors[rng.integers(len(donors))].sound, samples) for donors in (split.fetuses, split.mothers))
+    abdomens = split.stethoscopes if rng.random() < 0.15 else split.fetuses
+    fetal, chest = (
+        _varied(rng, donors[rng.integers(len(donors))].sound, samples) for donors in (abdomens, split.mothers)
+    )
     if rng.random() < 0.2:
         fetal, chest = _simulated(rng, samples)
     moves_s = rng.uniform(3, samples / RATE_HZ - 1, rng.choice(3, p=(0.45, 0.45, 0.1)))
@@ -68,8 +75,16 @@ def training_example(rng: np.random.Generator, split: Split, samples: int) -> np
     maternal = through_body(rng, chest, RATE_HZ, breath, list(moves_s)) * 10 ** (-snr_db / 20)
     if rng.random() < 0.04:  # a reference that explains nothing
         maternal[:] = 0
-    target = fetal + 10 ** (-rng.uniform(20, 50) / 20) * rng.standard_normal(samples) + _artefacts(rng, samples, 0.2)
-    chest = chest + 10 ** (-rng.uniform(30, 55) / 20) * rng.standard_normal(samples) + _artefacts(rng, samples, 0.1)
+    target = (
+        fetal
+        + 10 ** (-rng.uniform(20, 50) / 20) * rng.standard_normal(samples)
+        + _artefacts(rng, samples, 0.2)
+    )
+    chest = (
+        chest
+        + 10 ** (-rng.uniform(30, 55) / 20) * rng.standard_normal(samples)
+        + _artefacts(rng, samples, 0.1)
+    )
     if rng.random() < 0.1:
         target += rng.uniform(0, 0.7) * noise.hum(rng, samples, RATE_HZ)
         chest += rng.uniform(0, 0.05) * noise.hum(rng, samples, RATE_HZ)
@@ -87,10 +102,14 @@ def _simulated(rng: np.random.Generator, samples: int) -> tuple[np.ndarray, np.n
     record = simulate_pcg(int(rng.integers(2**30, 2**31)), samples / RATE_HZ, week=rng.uniform(24, 42))
     assert record.truth.fetal is not None
     rumble = 10 ** (-rng.uniform(3, 25) / 20) * noise.background(rng, samples, RATE_HZ)
-    return noise.unit_rms(record.truth.fetal) + rumble, noise.unit_rms(record.signals[record.layout.thoracic[0]])
+    return noise.unit_rms(record.truth.fetal) + rumble, noise.unit_rms(
+        record.signals[record.layout.thoracic[0]]
+    )
 
 
 def _artefacts(rng: np.random.Generator, samples: int, chance: float) -> np.ndarray:
     if rng.random() > chance:
         return np.zeros(samples)
-    return 10 ** rng.uniform(-0.5, 1) * (noise.bursts(rng, samples, RATE_HZ, 6) + noise.movement(rng, samples, RATE_HZ, 3))
+    return 10 ** rng.uniform(-0.5, 1) * (
+        noise.bursts(rng, samples, RATE_HZ, 6) + noise.movement(rng, samples, RATE_HZ, 3)
+    )

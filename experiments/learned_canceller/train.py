@@ -15,12 +15,13 @@ from pathlib import Path
 
 import numpy as np
 import torch
+import yaml
 from scipy.signal import oaconvolve
 
 from experiments.learned_canceller.corpus import Split, load_splits, training_example
 from fpcg_ml.atomic import atomic_path, write_text
 from fpcg_ml.catalog import CONF_DIR, WEIGHTS_DIR
-from fpcg_ml.extractors.kalman import LearnedCanceller
+from fpcg_ml.extractors.kalman import RULES, LearnedCanceller
 from fpcg_ml.kernels.spectra import HIGHPASS
 from fpcg_ml.models.kalman import KalmanLayer
 
@@ -45,7 +46,9 @@ def loss_db(layer: KalmanLayer, batch: torch.Tensor) -> torch.Tensor:
     return (10 * (error.square().mean(1) / batch[:, 3].square().mean(1) + ERROR_FLOOR).log10()).mean()
 
 
-def fit(layer: KalmanLayer, splits: dict[str, Split], steps: int, rule_lr: float, seed: int, out: Path | None) -> None:
+def fit(
+    layer: KalmanLayer, splits: dict[str, Split], steps: int, rule_lr: float, seed: int, out: Path | None
+) -> None:
     """Adam on fresh mixtures with a cosine schedule. Saves `layer` at each best validation loss, and ends there."""
     networks = [parameter for name, parameter in layer.named_parameters() if not name.startswith("rules")]
     groups = [{"params": layer.rules.parameters(), "lr": rule_lr}, {"params": networks, "lr": 0.05}]
@@ -53,13 +56,18 @@ def fit(layer: KalmanLayer, splits: dict[str, Split], steps: int, rule_lr: float
     schedule = torch.optim.lr_scheduler.LambdaLR(
         optimizer, lambda step: min(1, (step + 1) / 10) * (0.51 + 0.49 * np.cos(np.pi * step / steps))
     )
-    rng, validation = np.random.default_rng(seed), draw_batch(np.random.default_rng(0), splits["val"], VALIDATION_RECORDS)
+    rng, validation = (
+        np.random.default_rng(seed),
+        draw_batch(np.random.default_rng(0), splits["val"], VALIDATION_RECORDS),
+    )
     best_loss, best, usual_norm = np.inf, layer.state_dict(), np.inf
     for step in range(steps + 1):
         if step % 75 == 0 or step == steps:
             with torch.no_grad():
                 loss = float(np.mean([loss_db(layer, part) for part in validation.split(8)]))
-            print(f"step {step}/{steps}: validation {loss:.2f} dB, {time.process_time():.0f} s", file=sys.stderr)
+            print(
+                f"step {step}/{steps}: validation {loss:.2f} dB, {time.process_time():.0f} s", file=sys.stderr
+            )
             if loss < best_loss:
                 best_loss, best = loss, copy.deepcopy(layer.state_dict())
                 save(layer, out)
@@ -67,7 +75,9 @@ def fit(layer: KalmanLayer, splits: dict[str, Split], steps: int, rule_lr: float
             optimizer.zero_grad()
             loss_db(layer, draw_batch(rng, splits["train"], BATCH)).backward()
             # A mishandled path change gives a gradient many times the usual one.
-            norm = float(torch.nn.utils.clip_grad_norm_(layer.parameters(), 2 * usual_norm, error_if_nonfinite=True))
+            norm = float(
+                torch.nn.utils.clip_grad_norm_(layer.parameters(), 2 * usual_norm, error_if_nonfinite=True)
+            )
             usual_norm = 0.9 * usual_norm + 0.1 * min(norm, 2 * usual_norm) if step else norm
             optimizer.step()
             schedule.step()
@@ -91,17 +101,20 @@ def save(layer: KalmanLayer, out: Path | None) -> None:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description="Train the Kalman canceller's rules and networks.")
-    parser.add_argument("--rule-steps", type=int, default=150)
-    parser.add_argument("--network-steps", type=int, default=675)
+    parser.add_argument("--rule-steps", type=int, default=75, help="0 keeps the rules in kalman.yaml")
+    parser.add_argument("--network-steps", type=int, default=600)
     parser.add_argument("--out", type=Path, help="write here, and leave the shipped files alone")
     arguments = parser.parse_args()
     torch.set_num_threads(1)
     torch.manual_seed(0)
     splits = load_splits()
 
-    classical = KalmanLayer(learned=False)
-    fit(classical, splits, arguments.rule_steps, rule_lr=0.08, seed=1, out=arguments.out)
-    learned = KalmanLayer(learned=True, **classical.settings())
+    if arguments.rule_steps:
+        fit(KalmanLayer(learned=False), splits, arguments.rule_steps, rule_lr=0.08, seed=1, out=arguments.out)
+    tuned = yaml.safe_load(
+        ((arguments.out or CONF_DIR / "model") / "kalman.yaml").read_text(encoding="utf-8")
+    )
+    learned = KalmanLayer(learned=True, **{rule: tuned[rule] for rule in RULES})
     fit(learned, splits, arguments.network_steps, rule_lr=0.02, seed=2, out=arguments.out)
 
 

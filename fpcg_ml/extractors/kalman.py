@@ -119,7 +119,10 @@ class KalmanCanceller(Extractor):
         steps = -(-len(waiting) // BLOCK) if final else (len(waiting) - _STEP_SPAN) // BLOCK + 1
         if final and steps:
             # Holding the last value ends the breathing swing without a step, which would ring like a beat.
-            samples, valid = np.pad(samples, ((0, 0), (0, _STEP_SPAN)), "edge"), np.pad(valid, (0, _STEP_SPAN))
+            samples, valid = (
+                np.pad(samples, ((0, 0), (0, _STEP_SPAN)), "edge"),
+                np.pad(valid, (0, _STEP_SPAN)),
+            )
         lead_in = max(0, _LAG - state.blocks * BLOCK)
         fetal = np.empty((len(state.rows), steps * BLOCK))
         for start in range(0, steps * BLOCK, BLOCK):
@@ -146,7 +149,9 @@ class LearnedCanceller(KalmanCanceller):
     def __post_init__(self) -> None:
         super().__post_init__()
         if not all(isinstance(model, bytes) and model for model in (self.steering, self.mixing)):
-            raise FpcgError("The learned canceller needs ONNX files: give steering and mixing as {_file_: PATH}.")
+            raise FpcgError(
+                "The learned canceller needs ONNX files: give steering and mixing as {_file_: PATH}."
+            )
 
     def _networks(self) -> "_Networks":
         return _Networks(self.steering, self.mixing)
@@ -158,7 +163,9 @@ class _Networks:
     def __init__(self, steering: bytes, mixing: bytes) -> None:
         self._steering, self._mixing = session_for(steering), session_for(mixing)
         row = new_row(1)
-        _require_fit(self._steering, "steering", self._steering_inputs(row), (row.log_factor, row.steps, row.memory))
+        _require_fit(
+            self._steering, "steering", self._steering_inputs(row), (row.log_factor, row.steps, row.memory)
+        )
         _require_fit(self._mixing, "mixing", {"features": row.features}, (row.mix_steps,))
 
     @staticmethod
@@ -167,11 +174,14 @@ class _Networks:
 
     def steer(self, row: Row) -> None:
         row.log_factor[:], row.steps[:], row.memory[:] = self._steering.run(None, self._steering_inputs(row))
+
     def mix(self, row: Row) -> None:
         row.mix_steps[:] = self._mixing.run(None, {"features": row.features})[0]
 
 
-def _require_fit(session: Any, name: str, inputs: dict[str, np.ndarray], outputs: tuple[np.ndarray, ...]) -> None:
+def _require_fit(
+    session: Any, name: str, inputs: dict[str, np.ndarray], outputs: tuple[np.ndarray, ...]
+) -> None:
     takes = {port.name: tuple(port.shape) for port in session.get_inputs()}
     gives = [tuple(port.shape) for port in session.get_outputs()]
     if takes != {key: value.shape for key, value in inputs.items()} or gives != [x.shape for x in outputs]:

@@ -119,6 +119,12 @@ def maternal_donors(root: str | Path | None = None) -> list[Donor]:
     return [_donor(recording) for recording in women.values()]
 
 
+def stethoscope_donors(root: str | Path | None = None) -> list[Donor]:
+    """The abdominal recordings of sufhsdb, one a woman. Much of their sound is handling noise."""
+    women = {recording.subject: recording for recording in load_dataset("sufhsdb", root, hearts="fetal")}
+    return [_donor(recording) for recording in women.values()]
+
+
 def _donor(recording: Recording, beats_s: np.ndarray | None = None) -> Donor:
     """At 1 kHz, and without the offset and drift that no front end passes."""
     sound = np.nan_to_num(recording.signals[0] - np.nanmean(recording.signals[0]))

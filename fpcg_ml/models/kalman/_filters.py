@@ -78,7 +78,10 @@ class Updater:
         """
         seen, rules = _observe(filters, regressors, wanted), self._rules
         filters, (slow_error, fast_error) = seen.filters, seen.log_errors.unbind(1)
-        alarms = [rules["surge_power"] * fast_error.relu(), rules["restart_power"] * (slow_error - fast_error).relu()]
+        alarms = [
+            rules["surge_power"] * fast_error.relu(),
+            rules["restart_power"] * (slow_error - fast_error).relu(),
+        ]
         controls = self._controls - torch.nn.functional.pad(torch.stack(alarms, 1), (0, fixed.CONTROLS - 2))
         variance = self._over_frames @ seen.residual @ self._over_bins + rules["noise_share"]
         if self._steering is not None:
@@ -107,7 +110,9 @@ def _forget(filters: Filters, kept: Tensor, gain_variance: Tensor, unit: Tensor)
     total = (information.detach().diagonal(dim1=2, dim2=3) * unit).sum(2)
     cap = fixed.MAX_INFORMATION / total.clamp(min=fixed.MAX_INFORMATION)
     fast, stay, slow = kept.unbind(1)
-    carry = torch.stack([slow * stay, slow * (1 - stay) * fast, 0 * fast, fast], 1).view(-1, 2, 2) * cap[:, None]
+    carry = (
+        torch.stack([slow * stay, slow * (1 - stay) * fast, 0 * fast, fast], 1).view(-1, 2, 2) * cap[:, None]
+    )
     loosened = information - lost[..., None] * along[..., None, :]
     return (carry @ loosened.flatten(2)).view_as(information), carry @ (filters.moment - lost * certainty)
 

@@ -7,7 +7,6 @@ weights back for more training, and a stage is made without the exporter's secon
 from typing import ClassVar
 
 import numpy as np
-
 import torch
 from torch import Tensor, nn
 from torch.nn.functional import conv2d
@@ -68,7 +67,9 @@ class _Network(nn.Module):
         stored = onnx.ModelProto.FromString(model).graph.initializer
         weights = {tensor.name: torch.tensor(onnx.numpy_helper.to_array(tensor)) for tensor in stored}
         if {name: w.shape for name, w in weights.items()} != {name: w.shape for name, w in self.raw.items()}:
-            raise FpcgError(f"This ONNX model is not a {type(self).__name__.lower()} network of this version.")
+            raise FpcgError(
+                f"This ONNX model is not a {type(self).__name__.lower()} network of this version."
+            )
         for name, weight in weights.items():
             self.raw[name].copy_(weight / (_OUTPUT_UNIT if name.startswith("out_") else _UNIT))
 

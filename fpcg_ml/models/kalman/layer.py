@@ -44,6 +44,10 @@ class KalmanLayer(nn.Module):
     """
 
     delay = spectra.LATENCY
+    needs_truth = True
+    """Without the clean signal to match, the mask would learn to silence the fetus."""
+    learning_rate = 0.005
+    """For `fpcg run`, which starts from trained weights."""
 
     def __init__(self, learned: bool = True, **rules: float) -> None:
         super().__init__()
@@ -65,13 +69,17 @@ class KalmanLayer(nn.Module):
         """The torch-free stage with the present rules and weights."""
         if self.steering is None or self.mixing is None:
             return KalmanCanceller(**self.settings())
-        return LearnedCanceller(**self.settings(), steering=self.steering.to_onnx(), mixing=self.mixing.to_onnx())
+        return LearnedCanceller(
+            **self.settings(), steering=self.steering.to_onnx(), mixing=self.mixing.to_onnx()
+        )
 
     def settings(self) -> dict[str, float]:
         """The present rules."""
         return {name: float(rule().detach()) for name, rule in self.rules.items()}
 
-    def forward(self, primary: Tensor, reference: Tensor, state: KalmanState | None = None) -> tuple[Tensor, KalmanState]:
+    def forward(
+        self, primary: Tensor, reference: Tensor, state: KalmanState | None = None
+    ) -> tuple[Tensor, KalmanState]:
         check_signals("The Kalman canceller", primary, reference)
         signals = torch.cat([primary[:, None], reference], 1).double()
         state = state or _first_state(signals)
@@ -90,7 +98,10 @@ class KalmanLayer(nn.Module):
         for regressors, wanted in zip(*_spectra(signals, analysis), strict=True):
             filters, precision = update(filters, regressors, wanted)
             views.append(_view(held, filters.weights))
-            held = (*held[1:], _Block(regressors, wanted, precision, filters.log_noise.exp(), filters.weights))
+            held = (
+                *held[1:],
+                _Block(regressors, wanted, precision, filters.log_noise.exp(), filters.weights),
+            )
         inputs = (torch.stack(parts, 1).flatten(0, 1) for parts in zip(*views, strict=True))
         frames = blend(rules, self.mixing, *inputs).reshape(len(signals), -1, 2 * BINS) @ analysis.T
         earlier = torch.cat([state.overlap, frames[..., HOP:]], 1)
@@ -102,7 +113,10 @@ def _first_state(signals: Tensor) -> KalmanState:
     batch, rows, _ = signals.shape
     filters = Filters.start(signals, batch, rows - 1)
     shapes = (FRAMES * 2 * BINS, (rows - 1) * TAPS), (FRAMES, 2 * BINS), (FRAMES, BINS)
-    silent = [signals.new_zeros(batch, *shape) for shape in shapes] + [filters.log_noise.exp(), filters.weights]
+    silent = [signals.new_zeros(batch, *shape) for shape in shapes] + [
+        filters.log_noise.exp(),
+        filters.weights,
+    ]
     return KalmanState(
         signals.new_zeros(batch, rows, spectra.BEFORE),
         filters,
@@ -117,11 +131,15 @@ def _spectra(signals: Tensor, analysis: Tensor) -> tuple[tuple[Tensor, ...], tup
     batch, rows, samples = signals.shape
     size = 1 << (samples - 1).bit_length()
     response = torch.fft.rfft(signals.new_tensor(spectra.HIGHPASS), size)
-    passed = torch.fft.irfft(torch.fft.rfft(signals, size) * response)[..., 2 * spectra.HIGHPASS_HALF : samples]
+    passed = torch.fft.irfft(torch.fft.rfft(signals, size) * response)[
+        ..., 2 * spectra.HIGHPASS_HALF : samples
+    ]
     wanted = passed[:, 0, spectra.REACH - spectra.LEAD :].unfold(1, FRAME, HOP) @ analysis
     sliding = passed[:, 1:].unfold(2, FRAME, spectra.TAP_STEP) @ analysis
     regressors = sliding.unfold(2, TAPS, HOP // spectra.TAP_STEP).permute(0, 2, 3, 1, 4)
-    return regressors.reshape(batch, -1, FRAMES * 2 * BINS, (rows - 1) * TAPS).unbind(1), wanted.split(FRAMES, 1)
+    return regressors.reshape(batch, -1, FRAMES * 2 * BINS, (rows - 1) * TAPS).unbind(1), wanted.split(
+        FRAMES, 1
+    )
 
 
 def _view(held: tuple[_Block, ...], latest_weights: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
