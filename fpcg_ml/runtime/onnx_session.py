@@ -4,14 +4,30 @@ from collections.abc import Iterator
 from functools import lru_cache
 from typing import Any
 
+import numpy as np
+
 from fpcg_ml.errors import FpcgError
 
 _ONLY_FATAL_LOGS = 4
 
 
+class OnnxSession:
+    """The parts of `onnxruntime.InferenceSession` that stages use. Its failures become FpcgError."""
+
+    def __init__(self, session: Any) -> None:
+        self._session = session
+        self.get_inputs, self.get_outputs = session.get_inputs, session.get_outputs
+
+    def run(self, output_names: list[str] | None, inputs: dict[str, np.ndarray]) -> list[np.ndarray]:
+        try:
+            return self._session.run(output_names, inputs)
+        except Exception as error:  # ONNX Runtime's errors share no base class.
+            raise FpcgError(f"ONNX Runtime cannot run this model ({error}). Export it again.") from error
+
+
 @lru_cache(maxsize=16)
-def session_for(model_bytes: bytes) -> Any:
-    """The `onnxruntime.InferenceSession` of a serialised model: one CPU thread, shared by all streams."""
+def session_for(model_bytes: bytes) -> OnnxSession:
+    """The session of a serialised model. It computes on the caller's thread, and all streams share it."""
     refuse_external_data(model_bytes)
     import onnxruntime
 
@@ -21,11 +37,18 @@ def session_for(model_bytes: bytes) -> Any:
     options.log_severity_level = _ONLY_FATAL_LOGS
     options.add_session_config_entry("session.load_model_format", "ONNX")
     try:
-        return onnxruntime.InferenceSession(
-            model_bytes, options, providers=["CPUExecutionProvider"], enable_fallback=False
+        session = onnxruntime.InferenceSession(
+            model_bytes,
+            options,
+            providers=["CPUExecutionProvider"],
+            enable_fallback=False,  # which prints to standard output, among the JSON lines
         )
     except Exception as error:  # ONNX Runtime's errors share no base class.
-        raise FpcgError(f"ONNX Runtime cannot load this model ({error}). Export it again.") from error
+        advice = "Export it again, or upgrade onnxruntime."
+        if "NOT_IMPLEMENTED" in str(error):
+            advice = "Many operators exist for float32 only: keep the model in float32."
+        raise FpcgError(f"ONNX Runtime cannot load this model ({error}). {advice}") from error
+    return OnnxSession(session)
 
 
 def refuse_external_data(model_bytes: bytes) -> None:

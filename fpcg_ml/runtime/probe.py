@@ -53,7 +53,9 @@ def check_probe(bundle: Bundle, probe: Mapping[str, np.ndarray]) -> float:
             raise _disagreement("the trained layer is missing")
         stage, signals = bundle.pipeline.extractors[index], Signals.of(rows[0], rows[1:])
         output = stage.process(stage.start(signals[:0]), signals, final=True)
-        differences.append(_difference(probe["layer_output"], output.abdominal[0]))
+        # A layer with a delay has not answered the last samples.
+        expected = probe["layer_output"]
+        differences.append(_difference(expected, output.abdominal[0, : len(expected)]))
     worst = float(np.max(differences))
     if not worst <= _TOLERANCE:
         raise _disagreement(f"their fetal signals differ by {worst:.1%} RMS")

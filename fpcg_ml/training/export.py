@@ -27,12 +27,14 @@ from fpcg_ml.runtime.bundle import load_bundle
 from fpcg_ml.runtime.onnx_extractor import OnnxExtractor
 from fpcg_ml.runtime.pipeline import Pipeline
 from fpcg_ml.runtime.probe import BUNDLE_ARTIFACT, PROBE_ARTIFACT, probe_signals, record_probe
-from fpcg_ml.stages import RATE_HZ, Extractor
+from fpcg_ml.stages import Extractor
 
 if TYPE_CHECKING:
     from mlflow import MlflowClient
 
-_PROBE_SAMPLES = 2000
+_PROBE_SAMPLES = 4000
+_OPSET = 18
+"""Fixed, so that a newer torch does not write bundles that the oldest supported ONNX Runtime refuses."""
 _TOLERANCE = 1e-3
 
 
@@ -41,8 +43,9 @@ def module_to_stage(
 ) -> OnnxExtractor:
     """Export `error, state = module(primary, reference, state=None)` to a torch-free stage.
 
-    The state must be a tensor or a (named) tuple of tensors of fixed shapes. Raises FpcgError unless the
-    stage, block by block, gives what the module gives for a whole probe signal.
+    The state must be a tensor or a (named) tuple of tensors of fixed shapes. A `delay` attribute says how
+    many samples late the error comes. Raises FpcgError unless the stage, block by block, gives what the
+    module gives for a whole probe signal.
     """
     name = type(module).__name__
     module, dtype = _frozen(module)
@@ -57,10 +60,13 @@ def module_to_stage(
         reference_channels=reference_channels,
         dtype=str(dtype).removeprefix("torch."),
         name=name,
-        hop_s=block_samples / RATE_HZ,
+        block_samples=block_samples,
+        delay=_delay(module),
     )
-    expected = module(primary, reference, None)[0].numpy()
-    exported = stage.process(stage.start(probe[:0]), probe, final=True).abdominal
+    expected = module(primary, reference, None)[0][0, stage.delay :].numpy()
+    if not np.isfinite(expected).all():
+        raise FpcgError(f"{name} gives values that are not finite. Guard its divisions and logarithms.")
+    exported = stage.process(stage.start(probe[:0]), probe, final=True).abdominal[0, : len(expected)]
     if not np.abs(exported - expected).max() <= _TOLERANCE * np.abs(expected).max():
         raise FpcgError(
             f"{name} gives another output in blocks of {block_samples} samples than for the whole signal. "
@@ -145,16 +151,25 @@ def _write_model_files(folder: Path, layout: Layout, run_id: str, model_id: str)
 def _layer_probe(
     module: torch.nn.Module, pipeline: Pipeline, stage: Extractor, layout: Layout
 ) -> dict[str, np.ndarray]:
+    """Empty for a module that `solve`s for each recording, as ANFIS does: its stage starts a fit of its own."""
+    if hasattr(module, "solve"):
+        return {}
     index = next(index for index, each in enumerate(pipeline.extractors) if each is stage)
     before = replace(pipeline, extractors=pipeline.extractors[:index]).start(layout)
     probe = probe_signals(len(before.push(np.empty((len(layout.names), 0))).signals.thoracic), _PROBE_SAMPLES)
+    # While its delay fills, a layer adapts to the reference and a stage does not. Silence evens that out.
+    probe.thoracic[:, : _delay(module)] = 0.0
     module, dtype = _frozen(module)
     inputs = (torch.as_tensor(signal, dtype=dtype) for signal in (probe.abdominal, probe.thoracic[None]))
     return {
         "layer_index": np.array([index]),
         "layer_input": np.vstack([probe.abdominal, probe.thoracic]),
-        "layer_output": module(*inputs, None)[0][0].double().contiguous().numpy(),
+        "layer_output": module(*inputs, None)[0][0, _delay(module) :].double().contiguous().numpy(),
     }
+
+
+def _delay(module: torch.nn.Module) -> int:
+    return int(getattr(module, "delay", 0))
 
 
 def _frozen(module: torch.nn.Module) -> tuple[torch.nn.Module, torch.dtype]:
@@ -200,7 +215,9 @@ def _to_onnx(module: _FlatState, inputs: tuple[torch.Tensor, ...]) -> bytes:
     names = ["primary", "reference", *(f"state_{index}" for index in range(len(inputs) - 2))]
     try:
         with _quiet_exporter():
-            program = torch.onnx.export(module.eval(), inputs, input_names=names, dynamo=True, verbose=False)
+            program = torch.onnx.export(
+                module.eval(), inputs, input_names=names, opset_version=_OPSET, dynamo=True, verbose=False
+            )
     except torch.onnx.OnnxExporterError as error:
         cause = str(error.__cause__ or error).strip().splitlines()[0]
         raise FpcgError(

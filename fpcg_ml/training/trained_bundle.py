@@ -39,7 +39,17 @@ def fetch_trained_bundle(reference: str) -> TrainedBundle:
             raise FpcgError(
                 f"The {PROBE_ARTIFACT} of {reference} is damaged ({error}). Train again."
             ) from error
-    return TrainedBundle(bundle, probe, bundle.manifest["source"] | origin)
+    source = bundle.manifest["source"] | origin
+    return TrainedBundle(bundle, probe, source | _tracked(store, source.get("run_id")))
+
+
+def _tracked(store: Store, run_id: str | None) -> dict[str, Any]:
+    """A run saves its bundle before it is scored. A registered model may outlive its run."""
+    try:
+        data = store.call(store.client.get_run, run_id).data
+    except FpcgError:
+        return {}
+    return {"metrics": dict(sorted(data.metrics.items()))}
 
 
 def _download_run(store: Store, reference: str, folder: Path) -> dict[str, Any]:

@@ -62,7 +62,7 @@ def shipped_configs():
             yield pytest.param(options, id=f"{group}={name}")
 
 
-@pytest.mark.parametrize("options", shipped_configs())
+@pytest.mark.parametrize("options", list(shipped_configs()))
 def test_every_shipped_config_exports_and_loads_unchanged(options, tmp_path, capsys, monkeypatch):
     monkeypatch.setattr("fpcg_ml.runtime.probe._PROBE_S", 2.0)
     assert main(["export", *options, "--out", str(tmp_path / "a.fpcg")]) == 0, capsys.readouterr().err
@@ -164,6 +164,22 @@ def test_onnx_with_weights_in_another_file_is_refused(pipeline, recording, bundl
         load_bundle(bundle)
     with pytest.raises(FpcgError, match="cannot load"):
         session_for(b"\x08no model")
+
+
+def one_node_model(operator, element_type):
+    x, y = (onnx.helper.make_tensor_value_info(name, element_type, [2]) for name in "xy")
+    graph = onnx.helper.make_graph([onnx.helper.make_node(operator, ["x"], ["y"])], "g", [x], [y])
+    model = onnx.helper.make_model(graph, ir_version=10, opset_imports=[onnx.helper.make_opsetid("", 18)])
+    return model.SerializeToString()
+
+
+def test_onnx_runtimes_failures_are_ours():
+    with pytest.raises(FpcgError, match="float32"):
+        session_for(one_node_model("Asinh", onnx.TensorProto.DOUBLE))
+    session = session_for(one_node_model("Neg", onnx.TensorProto.FLOAT))
+    assert session.run(None, {"x": np.float32([1, 2])})[0].tolist() == [-1, -2]
+    with pytest.raises(FpcgError, match="cannot run"):
+        session.run(None, {"x": np.zeros(3)})
 
 
 def test_the_probe_tells_another_model_apart(bundle, pipeline, recording):

@@ -1,5 +1,6 @@
 import json
 import shutil
+import sys
 from pathlib import Path
 from typing import NamedTuple
 
@@ -9,13 +10,15 @@ import pytest
 import soundfile
 import torch
 
+from fpcg_ml import catalog
 from fpcg_ml.cli.main import main
 from fpcg_ml.errors import FpcgError
 from fpcg_ml.recording import Recording
-from fpcg_ml.runtime.bundle import load_bundle, save_bundle
+from fpcg_ml.runtime.bundle import Bundle, load_bundle, save_bundle
 from fpcg_ml.runtime.pipeline import build_pipeline
+from fpcg_ml.runtime.probe import check_probe, record_probe
 from fpcg_ml.stages import Signals
-from fpcg_ml.training.export import module_to_stage
+from fpcg_ml.training.export import _layer_probe, module_to_stage
 from fpcg_ml.training.store import open_store
 from tests.runtime.wire import of_type
 
@@ -29,6 +32,8 @@ class State(NamedTuple):
 
 
 class Recurrent(torch.nn.Module):
+    delay = 27
+
     def __init__(self):
         super().__init__()
         self.filter, self.cell = torch.nn.Conv1d(2, 1, 8), torch.nn.GRU(1, 1, batch_first=True)
@@ -50,7 +55,8 @@ def test_a_torch_module_runs_through_onnx_the_same_for_any_chunking():
     expected, _ = module(
         torch.tensor(signals.abdominal).float(), torch.tensor(signals.thoracic)[None].float()
     )
-    np.testing.assert_allclose(whole, expected.detach(), atol=1e-5)
+    np.testing.assert_allclose(whole[:, :-27], expected.detach()[:, 27:], atol=1e-5)
+    assert (whole.shape, stage.lookahead_s) == ((1, 1013), 0.047)
     state, cuts = stage.start(signals[:0]), [0, 0, *sorted(random.integers(1013, size=40)), 1013]
     parts = [stage.process(state, signals[a:b], b == 1013) for a, b in zip(cuts, cuts[1:], strict=False)]  # noqa: RUF007
     np.testing.assert_array_equal(Signals.join(parts).abdominal, whole)
@@ -81,13 +87,27 @@ def test_a_module_that_cannot_stream_is_told_why(forward, advice):
         module_to_stage(Faulty(), reference_channels=1)
 
 
+@pytest.mark.parametrize(
+    "name", [n for n in catalog.config_names("model") if "layer" in catalog.load_config("model", n)]
+)
+def test_every_trainable_layer_agrees_with_its_stage_on_the_probe(name, recording):
+    config, layout = catalog.load_config("model", name), recording.layout
+    *before, shipped = catalog.build_extractors(config | {"after": []})
+    module = catalog.import_target(config["layer"]).from_stage(shipped)
+    stage = module.to_stage()
+    pipeline = build_pipeline(layout, [*before, stage], "peaks")
+    probe = record_probe(pipeline, layout) | _layer_probe(module, pipeline, stage, layout)
+    assert name.startswith("anfis") or len(probe["layer_output"]) > 2000
+    assert check_probe(Bundle(pipeline, layout, {}), probe) < 2e-3
+
+
 @pytest.fixture(scope="module")
 def workspace(tmp_path_factory):
     """The worked example, in a folder of its own."""
     folder = shutil.copytree(EXAMPLE, tmp_path_factory.mktemp("own") / "model")
     with pytest.MonkeyPatch.context() as patch:
         patch.chdir(folder)
-        patch.syspath_prepend(folder)
+        patch.setattr("sys.path", list(sys.path))
         patch.delenv("MLFLOW_TRACKING_URI", raising=False)
         yield folder
 
@@ -96,7 +116,7 @@ def workspace(tmp_path_factory):
     ("model", "last_stage"), [("residual", "OnnxExtractor"), ("pre_emphasis", "PreEmphasis")]
 )
 def test_your_own_model_runs_exports_and_streams(workspace, recording, model, last_stage, capsys):
-    assert main(["run", "--config-dir", "conf", f"model={model}", *SMALL_RUN]) == 0
+    assert main(["run", f"model={model}", *SMALL_RUN]) == 0
     assert main(["export", "latest", "--out", "own.fpcg"]) == 0
     assert type(load_bundle("own.fpcg").pipeline.extractors[-1]).__name__ == last_stage
     soundfile.write("a.wav", recording.signals.T, 1000, subtype="FLOAT")
