@@ -4,6 +4,7 @@ import argparse
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from fpcg_ml.cli._compiling import announce_compiling
 from fpcg_ml.errors import FpcgError
 
 if TYPE_CHECKING:
@@ -62,6 +63,7 @@ def main(argv: list[str]) -> int:
     from fpcg_ml.runtime.bundle import load_bundle, save_bundle
     from fpcg_ml.runtime.probe import check_probe
 
+    announce_compiling()
     pipeline, layout, source, probe = _shipped(arguments) if is_shipped else _trained(arguments.run)
     # A daemon may be watching the file, so only a bundle that has passed may take its place.
     with atomic_path(arguments.out) as candidate:

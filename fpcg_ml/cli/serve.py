@@ -6,6 +6,7 @@ import signal
 from pathlib import Path
 from typing import TYPE_CHECKING
 
+from fpcg_ml.cli._compiling import announce_compiling
 from fpcg_ml.cli._streaming import BUNDLE_HELP, add_token_option, positive, read_token
 from fpcg_ml.runtime.daemon.settings import Settings
 
@@ -85,6 +86,7 @@ def main(argv: list[str]) -> int:
         max_streams=arguments.max_streams,
         timeout_s=arguments.timeout,
     )
+    announce_compiling()
     daemon = Daemon(settings)
     # A full collection over the libraries' objects would stall every stream for tens of milliseconds.
     gc.freeze()

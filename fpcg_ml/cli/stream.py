@@ -5,6 +5,7 @@ import sys
 from collections.abc import Iterator
 from typing import TYPE_CHECKING
 
+from fpcg_ml.cli._compiling import announce_compiling
 from fpcg_ml.cli._streaming import BUNDLE_HELP, positive, print_events, print_notes
 from fpcg_ml.cli.input_options import add_input_options, open_from_arguments
 from fpcg_ml.errors import FpcgError
@@ -36,6 +37,7 @@ def main(argv: list[str]) -> int:
     from fpcg_ml.runtime.events import EventWriter
     from fpcg_ml.runtime.model_source import ModelSource
 
+    announce_compiling()
     model = ModelSource(arguments.bundle)
     if model.bundle or arguments.file == "-":
         arguments.sensor = arguments.sensor or model.sensor
@@ -49,8 +51,16 @@ def main(argv: list[str]) -> int:
     told, writer = len(notes), EventWriter()
     if arguments.chunk:
         chunks = rechunk(chunks, arguments.chunk)
-    for output in model.pipeline_for(layout).stream(layout, chunks):
-        print_events(writer.events(output))
+    try:
+        for output in model.pipeline_for(layout).stream(layout, chunks):
+            print_events(writer.events(output))
+    except (FpcgError, OSError):
+        raise
+    except Exception as error:  # A bundle may hold settings, or a user's stage, that fail only on a signal.
+        raise FpcgError(
+            f"The pipeline of {model.label} failed with {type(error).__name__}: {error}. "
+            "Set FPCG_DEBUG=1 to see where."
+        ) from error
     print_notes(notes[told:])
     return 0
 

@@ -101,7 +101,7 @@ def open_daemon_log(path: Path) -> Source:
     roles = tuple(map(int, described["abdominal"])), tuple(map(int, described["thoracic"]))
     layout = Layout(float(described["fs"]), names, *roles, described["sensor"])
     size = len(names) * sample_bytes(dtype)
-    total = max((first + len(raw) // size for first, raw in _sample_records(path, notes)), default=0)
+    total = max((first + len(raw) // size for first, raw in _sample_records(path, size, notes)), default=0)
     # A log that is too long for one analysis is offered day by day.
     step = max(1, total if total <= MAX_DURATION_S * layout.fs else round(24 * 3600 * layout.fs))
     if total > _MAX_BLOCKS * step:
@@ -109,7 +109,7 @@ def open_daemon_log(path: Path) -> Source:
 
     def read(start: int, stop: int, chosen: Sequence[int]) -> Iterator[np.ndarray]:
         done = start
-        for first, raw in _runs(_sample_records(path, notes), size):
+        for first, raw in _runs(_sample_records(path, size, notes), size):
             for gap_start, gap_stop in spans(min(first, stop) - done, len(chosen)):
                 yield np.full((len(chosen), gap_stop - gap_start), np.nan)
             done = max(done, first)
@@ -139,7 +139,12 @@ def read_events(path: str | Path) -> Iterator[dict[str, Any]]:
         _read_about(Path(path))
         for kind, payload in _records(Path(path), []):
             if kind == _EVENTS:
-                yield from json.loads(payload)
+                events = json.loads(payload)
+                if not (isinstance(events, list) and all(isinstance(event, dict) for event in events)):
+                    raise FpcgError(
+                        "A record of events is no list of objects: `fpcg serve` did not write it."
+                    )
+                yield from events
 
 
 def _read_about(path: Path) -> dict[str, Any]:
@@ -155,9 +160,12 @@ def _read_about(path: Path) -> dict[str, Any]:
     return json.loads(record[1])
 
 
-def _sample_records(path: Path, notes: list[str]) -> Iterator[tuple[int, bytes]]:
+def _sample_records(path: Path, size: int, notes: list[str]) -> Iterator[tuple[int, bytes]]:
+    """The first sample's number and the bytes of each frame, whose samples have `size` bytes."""
     for kind, payload in _records(path, notes):
         if kind == _SAMPLES:
+            if len(payload) <= _POSITION.size or (len(payload) - _POSITION.size) % size:
+                raise FpcgError("A record holds no whole samples: `fpcg serve` did not write it.")
             yield _POSITION.unpack_from(payload)[0], payload[_POSITION.size :]
 
 

@@ -31,7 +31,7 @@ def recording():
 
 @pytest.fixture(scope="session")
 def pipeline(recording):
-    return build_pipeline(recording.layout, "nlms")
+    return build_pipeline(recording.layout, "nlms", "tracker")
 
 
 @pytest.fixture(scope="session")

@@ -57,9 +57,13 @@ async def test_a_warning_comes_when_the_two_rates_coincide(recording, tmp_path):
     clicks = np.tile(np.r_[np.zeros(500), np.hanning(100) * np.sin(np.arange(100) / 4)], (2, 50))
     gullible = build_pipeline(recording.layout, "none", "peaks")
     save_bundle(replace(gullible, maternal=gullible.detector), recording.layout, tmp_path / "b.fpcg")
-    async with serving(tmp_path / "b.fpcg") as wire:
-        events = await stream_all(wire.url, "bed", replace(recording, signals=clicks), 1000)
+    async with serving(tmp_path / "b.fpcg") as wire, AsyncClient(wire.url, "bed", recording.layout) as client:
+        events, shown = [], []
+        for signals in (clicks, clicks, clicks, 0 * clicks, 0 * clicks):
+            events += await client.send(signals)
+            shown += (await wire.get("/v1/streams"))[1][0]["warnings"]
     assert of_type(events, "warning", "code") == ["rates_coincide"]
+    assert shown == ["rates_coincide"] * 3, "it stays up for the 90 s that it holds, and no longer"
 
 
 async def test_health_metrics_and_list_follow_a_stream(bundle, recording):

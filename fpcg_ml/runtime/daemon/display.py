@@ -15,6 +15,8 @@ from fpcg_ml.stages import RATE_HZ, TRACE_HZ
 _TRACE_S = 20 * 60
 _WAVE_S = 11
 _WARNING_S = 30.0
+_MAX_WARNING_CODES = 32
+_COINCIDING_BPM = 5.0
 _RATE_KEYS = {"rate": "fhr_bpm", "maternal_rate": "mhr_bpm"}
 
 
@@ -27,7 +29,8 @@ class Display:
         self._wave = Ring(1, _WAVE_S * RATE_HZ)
         self._wave_until_s = self._beats_until_s = 0.0
         self._beats_s: deque[float] = deque(maxlen=4 * _WAVE_S)
-        self._warnings: deque[Event] = deque(maxlen=8)
+        self._warnings: dict[str, Event] = {}
+        """The last of each code, with `until_s`: the last time at which it was known to hold."""
 
     def add_signal(self, step: Step) -> None:
         self._wave.append(step.fetal)
@@ -39,15 +42,28 @@ class Display:
             bpm = event[_RATE_KEYS[kind]]
             self.latest[kind] = event
             self._traces[kind].append(np.array([[event["time_s"]], [bpm or math.nan], [event["quality"]]]))
+            if "rates_coincide" in self._warnings and self._rates_coincide():
+                self.prolong("rates_coincide", event["time_s"])
         elif kind == "beat":
             self._beats_s.append(event["time_s"])
         elif kind == "signal_found":
             self.has_had_rate = True
-        elif kind == "warning":
-            self._warnings.append(event)
+        elif kind == "warning" and (
+            event["code"] in self._warnings or len(self._warnings) < _MAX_WARNING_CODES
+        ):
+            self._warnings[event["code"]] = event | {"until_s": event["time_s"]}
 
-    def recent_warnings(self, now_s: float) -> list[Event]:
-        return [event for event in self._warnings if now_s - event["time_s"] < _WARNING_S]
+    def prolong(self, code: str, time_s: float) -> None:
+        """A warning is sent once for each episode, but must stay on the page as long as the episode lasts."""
+        if (warning := self._warnings.get(code)) and time_s - warning["until_s"] < _WARNING_S:
+            warning["until_s"] = max(warning["until_s"], time_s)
+
+    def current_warnings(self, now_s: float) -> list[str]:
+        return sorted(code for code, each in self._warnings.items() if now_s - each["until_s"] < _WARNING_S)
+
+    def _rates_coincide(self) -> bool:
+        fetal_bpm, maternal_bpm = (self.latest.get(kind, {}).get(key) for kind, key in _RATE_KEYS.items())
+        return bool(fetal_bpm and maternal_bpm and abs(fetal_bpm - maternal_bpm) <= _COINCIDING_BPM)
 
     def detail(self, sent: dict[str, int]) -> dict[str, Any]:
         """The waveform, and the points that a viewer lacks. `sent` is that viewer's place in each trace."""
@@ -66,5 +82,5 @@ class Display:
             "wave_until_s": self._wave_until_s,
             "beats_until_s": self._beats_until_s,
             "beats_s": list(self._beats_s),
-            "warnings": list(self._warnings),
+            "warnings": list(self._warnings.values()),
         }

@@ -48,7 +48,9 @@ class Monitor:
         for start in range(0, missing, self._piece):
             yield np.full((samples.shape[1], min(self._piece, missing - start)), np.nan)
         for start in range(0, len(samples), self._piece):
-            yield samples[start : start + self._piece].T.astype(np.float64, order="C")
+            with np.errstate(invalid="ignore"):  # a signalling NaN is a missing sample like any other
+                raw = samples[start : start + self._piece].T.astype(np.float64, order="C")
+            yield raw
 
     def push(self, raw: np.ndarray) -> Step:
         self._history.append(raw)

@@ -146,7 +146,7 @@ class Session:
             "fhr_bpm": rate["fhr_bpm"] if state == "live" else None,
             "quality": rate["quality"] if state == "live" else None,
             "mhr_bpm": None if state in ("stale", "ended") else maternal.get("mhr_bpm"),
-            "warnings": sorted({event["code"] for event in self.display.recent_warnings(self.time_s)}),
+            "warnings": self.display.current_warnings(self.time_s),
             "time_s": round(self.time_s, 3),
             "silent_s": round(silent_s, 1),
             "sensor": self.hello.layout.sensor,
@@ -200,9 +200,13 @@ class Session:
         are_missing = not np.isfinite(samples).all()
         if are_missing and not self._in_missing_samples:
             self._warn("samples_missing", "Some samples are NaN or infinite, and count as missing.")
+        elif are_missing:
+            self.display.prolong("samples_missing", self.time_s)
         self._in_missing_samples = are_missing
 
     def _report_recording(self, recorder: Recorder) -> None:
+        if recorder.failure:
+            self.display.prolong("recording_failed", self.time_s)
         if bool(recorder.failure) == self._told_failure:
             return
         self._told_failure = not self._told_failure

@@ -150,13 +150,20 @@ function renderMonitor(stream) {
   element("level").style.width = `${100 * (stream.quality ?? 0)}%`;
   document.title = `${STATE_NAMES[stream.state]} · ${stream.stream} · fpcg-ml`;
 
-  const warnings = (detail?.warnings ?? []).filter(({ code }) => stream.warnings.includes(code));
-  const alerts = [...new Map(warnings.map((each) => [each.code, `${clock(each.time_s)} · ${each.message}`])).values()];
-  if (element("alerts").textContent !== alerts.join("")) {
-    element("alerts").replaceChildren(...alerts.map((textContent) => Object.assign(document.createElement("p"), { textContent })));
-  }
+  const warnings = detail?.warnings ?? [];
+  const earlier = warnings.filter(({ code }) => !stream.warnings.includes(code));
+  listWarnings(element("alerts"), warnings.filter((each) => !earlier.includes(each)));
+  listWarnings(element("history"), earlier);
+  element("earlier").hidden = earlier.length === 0;
   drawStrip(element("ctg"), detail?.rate ?? [], detail?.maternal_rate ?? [], Number(element("span").value));
   renderWave(waveEndS);
+}
+
+function listWarnings(node, warnings) {
+  const lines = warnings.map((each) => `${clock(each.time_s)} · ${each.message}`);
+  if (node.textContent !== lines.join("")) {
+    node.replaceChildren(...lines.map((textContent) => Object.assign(document.createElement("p"), { textContent })));
+  }
 }
 
 function renderWave(endS) {
