@@ -12,6 +12,7 @@ from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from fpcg_ml.cli._compiling import announce_compiling
 from fpcg_ml.cli.input_options import add_input_options, open_from_arguments
 from fpcg_ml.errors import FpcgError
 
@@ -56,6 +57,7 @@ def _parser() -> argparse.ArgumentParser:
 def main(argv: list[str]) -> int:
     # An absent --sensor stays None, so that a bundle can supply it.
     arguments = _parser().parse_intermixed_args(argv, argparse.Namespace(sensor=None))
+    announce_compiling()
     method = _Method(arguments)
     arguments.sensor = method.sensor
     paths = list({os.path.realpath(path): path for path in arguments.files}.values())
@@ -100,9 +102,8 @@ class _Method:
                 raise FpcgError(
                     f"This bundle is for the {self.sensor} sensor. Leave out --sensor, or --model."
                 )
-        self._extractors = (
-            catalog.build_extractors(self._model) if self._model and not self._bundled else None
-        )
+        elif self._model:
+            catalog.build_extractors(self._model)  # a mistyped name fails once, not for each file
         self._front_end: Any = self._bundled.front_end if self._bundled else None
         if arguments.calibration:
             from fpcg_ml.sensors.calibration import load_calibration
@@ -117,7 +118,7 @@ class _Method:
         from fpcg_ml.runtime.pipeline import build_pipeline, default_model
 
         if not self._bundled:
-            pipeline = build_pipeline(layout, self._extractors, self._detector, self._rate, self._front_end)
+            pipeline = build_pipeline(layout, self._model, self._detector, self._rate, self._front_end)
             return pipeline, self._model or default_model(layout)
         pipeline = replace(self._bundled, front_end=self._front_end, rate=self._rate or self._bundled.rate)
         if self._detector:

@@ -15,7 +15,6 @@ from fpcg_ml.report.analysis import Excerpt, render_report
 from fpcg_ml.report.charts import Traces
 from fpcg_ml.rhythm.breathing import BreathingMeter
 from fpcg_ml.rhythm.ctg import CtgReading, read_ctg
-from fpcg_ml.rhythm.t_qrs import TQrsMeter
 from fpcg_ml.runtime import analysis_folder as files
 from fpcg_ml.runtime.analysis_input import EXCERPT_S, InputWatch, check_length
 from fpcg_ml.runtime.analysis_wav import appending_wav, read_stretch
@@ -78,7 +77,11 @@ class _Results:
         self.beats_s, self.fetal_bpm, self.quality, self.maternal_bpm = (array("d") for _ in range(4))
         self.average_beat: np.ndarray | None = None
         self._breathing = BreathingMeter()
-        self._t_qrs = TQrsMeter() if is_ecg else None
+        self._t_qrs = None
+        if is_ecg:
+            from fpcg_ml.rhythm.t_qrs import TQrsMeter  # its imports would slow every start
+
+            self._t_qrs = TQrsMeter()
         self._t_qrs_ratios: list[float] = []
         self._notices: dict[str, dict[str, dict[str, Any]]] = {}
 
@@ -201,7 +204,9 @@ def _excerpts(watch: InputWatch, results: _Results, fetal_path: Path) -> list[Ex
     quality = np.where(np.isnan(results.fetal_bpm), 0.0, results.quality)
     beats_s = np.asarray(results.beats_s)
     # Filters and trackers settle during the first stretch, and a gap shows nothing.
-    starts_s = [start_s for start_s, raw in watch.excerpts.items() if start_s and np.isfinite(raw).all()] or [0]
+    starts_s = [start_s for start_s, raw in watch.excerpts.items() if start_s and np.isfinite(raw).all()] or [
+        0
+    ]
     ranked = sorted((float(quality[s * TRACE_HZ : (s + EXCERPT_S) * TRACE_HZ].mean()), s) for s in starts_s)
     chosen = {ranked[len(ranked) // 2]: "A typical stretch"}
     chosen.setdefault(ranked[-1], "One of the best")

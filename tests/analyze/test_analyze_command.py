@@ -196,6 +196,13 @@ def test_an_ecg_gets_its_t_qrs(tmp_path):
     assert "Averaged beat" in (tmp_path / "out/rec/report.html").read_text(encoding="utf-8")
 
 
+def test_a_canceller_builds_its_reference_for_an_ecg_with_no_chest_lead(tmp_path):
+    write_csv(simulate_ecg(0, 8), tmp_path / "rec.csv")
+    roles = ["--abdominal", "3,4,5,6", "--thoracic", "none"]
+    assert analyze("rec.csv", "--sensor", "ecg", "--model", "rls", *roles) == 0
+    assert "RlsCanceller" in summary(tmp_path / "out/rec")["stages"]
+
+
 @pytest.mark.parametrize(
     ("options", "cause"),
     [
