@@ -72,7 +72,7 @@ def training_example(rng: np.random.Generator, split: Split, samples: int) -> np
     moves_s = rng.uniform(3, samples / RATE_HZ - 1, rng.choice(3, p=(0.45, 0.45, 0.1)))
     breath = noise.breathing(rng, samples, RATE_HZ, rng.uniform(10, 26))
     snr_db = rng.uniform(-15, -5) if rng.random() < 0.7 else rng.uniform(-25, 12)
-    maternal = through_body(rng, chest, RATE_HZ, breath, list(moves_s)) * 10 ** (-snr_db / 20)
+    maternal = _through_any_body(rng, chest, breath, list(moves_s)) * 10 ** (-snr_db / 20)
     if rng.random() < 0.04:  # a reference that explains nothing
         maternal[:] = 0
     target = (
@@ -83,12 +83,34 @@ def training_example(rng: np.random.Generator, split: Split, samples: int) -> np
     chest = (
         chest
         + 10 ** (-rng.uniform(30, 55) / 20) * rng.standard_normal(samples)
-        + _artefacts(rng, samples, 0.1)
+        + _artefacts(rng, samples, 0.15)
     )
     if rng.random() < 0.1:
         target += rng.uniform(0, 0.7) * noise.hum(rng, samples, RATE_HZ)
         chest += rng.uniform(0, 0.05) * noise.hum(rng, samples, RATE_HZ)
+    if rng.random() < 0.12:  # the sensors are still being put on
+        placing = rng.integers(300, 2500)
+        maternal[:placing] = 0
+        chest[:placing] = (
+            10 ** rng.uniform(-1, 1)
+            * noise.band_noise(rng, samples, RATE_HZ, 10, rng.uniform(40, 300))[:placing]
+        )
     return np.stack([target + maternal, chest, target, fetal])
+
+
+def _through_any_body(
+    rng: np.random.Generator, chest: np.ndarray, breath: np.ndarray, moves_s: list[float]
+) -> np.ndarray:
+    """Some paths bend, drift, breathe or ring more than the simulator's own ever do."""
+    limits = {"nonlinearity": 0.2, "drift": 0.25, "breath_depth": 0.4}
+    harder = {name: rng.uniform(0, limit) for name, limit in limits.items() if rng.random() < 0.15}
+    heard = through_body(rng, chest, RATE_HZ, breath, moves_s, **harder)
+    if rng.random() < 0.15:
+        tail = (
+            rng.uniform(0.05, 0.3) * rng.standard_normal(100) * np.exp(-np.arange(100) / rng.uniform(5, 25))
+        )
+        heard = noise.unit_rms(heard + lfilter(tail, 1, heard))
+    return heard
 
 
 def _varied(rng: np.random.Generator, sound: np.ndarray, samples: int) -> np.ndarray:

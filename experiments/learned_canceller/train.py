@@ -3,11 +3,10 @@
     FPCG_DATA=DIR python -m experiments.learned_canceller.train
 
 The rules are tuned first, alone, which gives `kalman`. The networks then start from zero on top of them.
-Each phase keeps the step that did best on the validation women. About 15 minutes on one core.
+Each phase keeps the step that did best on the validation women. About 20 minutes on one core.
 """
 
 import argparse
-import copy
 import re
 import sys
 import time
@@ -49,7 +48,7 @@ def loss_db(layer: KalmanLayer, batch: torch.Tensor) -> torch.Tensor:
 def fit(
     layer: KalmanLayer, splits: dict[str, Split], steps: int, rule_lr: float, seed: int, out: Path | None
 ) -> None:
-    """Adam on fresh mixtures with a cosine schedule. Saves `layer` at each best validation loss, and ends there."""
+    """Adam on fresh mixtures with a cosine schedule. Saves `layer` at each best validation loss."""
     networks = [parameter for name, parameter in layer.named_parameters() if not name.startswith("rules")]
     groups = [{"params": layer.rules.parameters(), "lr": rule_lr}, {"params": networks, "lr": 0.05}]
     optimizer = torch.optim.Adam(groups, betas=(0.9, 0.98))
@@ -60,16 +59,16 @@ def fit(
         np.random.default_rng(seed),
         draw_batch(np.random.default_rng(0), splits["val"], VALIDATION_RECORDS),
     )
-    best_loss, best, usual_norm = np.inf, layer.state_dict(), np.inf
+    best_loss = usual_norm = np.inf
     for step in range(steps + 1):
-        if step % 75 == 0 or step == steps:
+        if step % 100 == 0 or step == steps:
             with torch.no_grad():
                 loss = float(np.mean([loss_db(layer, part) for part in validation.split(8)]))
             print(
                 f"step {step}/{steps}: validation {loss:.2f} dB, {time.process_time():.0f} s", file=sys.stderr
             )
             if loss < best_loss:
-                best_loss, best = loss, copy.deepcopy(layer.state_dict())
+                best_loss = loss
                 save(layer, out)
         if step < steps:
             optimizer.zero_grad()
@@ -81,7 +80,6 @@ def fit(
             usual_norm = 0.9 * usual_norm + 0.1 * min(norm, 2 * usual_norm) if step else norm
             optimizer.step()
             schedule.step()
-    layer.load_state_dict(best)
 
 
 def save(layer: KalmanLayer, out: Path | None) -> None:
@@ -102,7 +100,7 @@ def save(layer: KalmanLayer, out: Path | None) -> None:
 def main() -> None:
     parser = argparse.ArgumentParser(description="Train the Kalman canceller's rules and networks.")
     parser.add_argument("--rule-steps", type=int, default=75, help="0 keeps the rules in kalman.yaml")
-    parser.add_argument("--network-steps", type=int, default=600)
+    parser.add_argument("--network-steps", type=int, default=1000)
     parser.add_argument("--out", type=Path, help="write here, and leave the shipped files alone")
     arguments = parser.parse_args()
     torch.set_num_threads(1)

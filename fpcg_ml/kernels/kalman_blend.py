@@ -26,7 +26,9 @@ def compare(row: Row, rules: Rules, sliding: np.ndarray, wanted: np.ndarray, ind
                 candidates[which, frame, part] = spectra[frame, part] - factor * predicted[1, frame, part]
             for band in range(BINS):
                 left = cell_power(candidates[which], frame, band) / noise[band]
-                row.explained[which, frame, band] = factor**2 * cell_power(predicted[1], frame, band) / noise[band]
+                row.explained[which, frame, band] = (
+                    factor**2 * cell_power(predicted[1], frame, band) / noise[band]
+                )
                 features[which, frame, band] = compress(left)
                 error += left
             errors[which, frame] = error / BINS + 0.1

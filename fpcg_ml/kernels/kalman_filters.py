@@ -9,6 +9,7 @@ import numpy as np
 from fpcg_ml.kernels import kalman_constants as fixed
 from fpcg_ml.kernels.jit import jit
 from fpcg_ml.kernels.kalman_state import HELD, Row, Rules, cell_power, clamp, compress
+from fpcg_ml.kernels.kalman_watch import RESTART, SKIP, judge
 from fpcg_ml.kernels.simd import LANES, fma, load, splat, store, total
 from fpcg_ml.kernels.spectra import (
     BINS,
@@ -25,8 +26,10 @@ from fpcg_ml.kernels.spectra import (
 
 
 @jit
-def observe(row: Row, sliding: np.ndarray, wanted: np.ndarray, index: int, slot: int, valid: np.ndarray) -> bool:
-    """Measure the newest block against the last weights. `valid` is (SPAN,). False if no frame is usable."""
+def observe(
+    row: Row, sliding: np.ndarray, wanted: np.ndarray, index: int, slot: int, valid: np.ndarray
+) -> bool:
+    """Measure the newest block against the last weights. `valid` is (SPAN,). False if it is not usable."""
     usable, noise, spectra, frames = row.usable, row.prior_noise, wanted[slot, index], 0.0
     for frame in range(FRAMES):
         whole = True
@@ -40,10 +43,19 @@ def observe(row: Row, sliding: np.ndarray, wanted: np.ndarray, index: int, slot:
     for frame in range(FRAMES):
         for band in range(BINS):
             heard[band] += usable[frame] * cell_power(spectra, frame, band) / frames
+    log_powers = _log_powers(usable, sliding[slot], heard.mean())
+    verdict = judge(row.watch, log_powers)
+    if verdict == SKIP:
+        usable[:] = 0.0
+        return False
+    if verdict == RESTART:
+        row.information[:], row.moment[:], row.memory[:], row.blocks[0] = 0.0, 0.0, 0.0, 0.0
     row.blocks[0] += 1
-    level = _track_levels(row, sliding[slot], heard.mean(), frames)
+    level = _track_levels(row, log_powers)
     for band in range(BINS):
-        noise[band] = (np.exp(row.log_noise[band]) if row.blocks[0] > 1 else heard[band]) + fixed.NOISE_FLOOR * level
+        noise[band] = (
+            np.exp(row.log_noise[band]) if row.blocks[0] > 1 else heard[band]
+        ) + fixed.NOISE_FLOOR * level
 
     left, predicted, cells = np.empty((2, FRAMES, BINS)), np.empty((FRAMES, 2 * BINS)), row.cells[0]
     for which in range(2):
@@ -57,12 +69,22 @@ def observe(row: Row, sliding: np.ndarray, wanted: np.ndarray, index: int, slot:
         gain = clamp(shortfall / energy, fixed.MAX_GAIN_STEP)
         for frame in range(FRAMES):
             for band in range(BINS):
-                whiten, y, z = usable[frame] / noise[band], predicted[frame, band], predicted[frame, BINS + band]
-                real, imaginary = spectra[frame, band] - (1 + gain) * y, spectra[frame, BINS + band] - (1 + gain) * z
+                whiten, y, z = (
+                    usable[frame] / noise[band],
+                    predicted[frame, band],
+                    predicted[frame, BINS + band],
+                )
+                real, imaginary = (
+                    spectra[frame, band] - (1 + gain) * y,
+                    spectra[frame, BINS + band] - (1 + gain) * z,
+                )
                 power, explained = (real**2 + imaginary**2) * whiten, (y**2 + z**2) * whiten
                 left[which, frame, band] = power
                 error += power
-                cells[which, frame, band], cells[2 + which, frame, band] = compress(power), compress(explained)
+                cells[which, frame, band], cells[2 + which, frame, band] = (
+                    compress(power),
+                    compress(explained),
+                )
                 if which == 0:
                     cells[4, frame, band] = compress(cell_power(spectra, frame, band) * whiten)
                     cells[5, frame, band] = 4 * (real * y + imaginary * z) * whiten / (power + explained + 1)
@@ -70,7 +92,11 @@ def observe(row: Row, sliding: np.ndarray, wanted: np.ndarray, index: int, slot:
         row.summary[0, 4 + which, 0, 0] = 8 * gain
 
     lead = row.log_errors[0] - row.log_errors[1]
-    slow, fast, loudness = _sigmoid(-fixed.CHOICE_SHARPNESS * lead), _sigmoid(fixed.CHOICE_SHARPNESS * lead), 0.0
+    slow, fast, loudness = (
+        _sigmoid(-fixed.CHOICE_SHARPNESS * lead),
+        _sigmoid(fixed.CHOICE_SHARPNESS * lead),
+        0.0,
+    )
     for band in range(BINS):
         mean, colour = 0.0, compress(1e3 * noise[band] / level) - 1
         for frame in range(FRAMES):
@@ -88,15 +114,24 @@ def observe(row: Row, sliding: np.ndarray, wanted: np.ndarray, index: int, slot:
 
 
 @jit
-def _track_levels(row: Row, sliding: np.ndarray, primary_power: float, frames: float) -> float:
-    """Returns the primary's level as a power."""
-    for signal in range(len(row.levels)):
+def _log_powers(usable: np.ndarray, sliding: np.ndarray, primary_power: float) -> np.ndarray:
+    """(1 + channels,): of the primary and of each reference, over the usable frames."""
+    log_powers, cells = np.empty(1 + len(sliding)), usable.sum() * BINS
+    for signal in range(len(log_powers)):
         power = 0.0 if signal else primary_power
         for frame in range(FRAMES if signal else 0):
             for part in range(2 * BINS):
                 middle = sliding[signal - 1, part, frame * FRAME_POSITIONS + TAPS // 2]
-                power += row.usable[frame] * middle**2 / (frames * BINS)
-        now, level = np.log(power + fixed.TINY), row.levels[signal]
+                power += usable[frame] * middle**2 / cells
+        log_powers[signal] = np.log(power + fixed.TINY)
+    return log_powers
+
+
+@jit
+def _track_levels(row: Row, log_powers: np.ndarray) -> float:
+    """Returns the primary's level as a power."""
+    for signal in range(len(row.levels)):
+        now, level = log_powers[signal], row.levels[signal]
         level += max(now - level, -fixed.LEVEL_REACH) * max(1 / row.blocks[0], fixed.LEVEL_RATE)
         row.levels[signal] = max(level, now - fixed.LEVEL_REACH) if row.blocks[0] > 1 else now
     return np.exp(row.levels[0])
@@ -192,12 +227,16 @@ def _loosen_gain(
         lost = along[i] * variance / (1 + variance * certainty)
         moment[i] -= lost * certainty
         for j in range(0, size, LANES):
-            store(information, i * size + j, fma(splat(-lost), load(along, j), load(information, i * size + j)))
+            store(
+                information, i * size + j, fma(splat(-lost), load(along, j), load(information, i * size + j))
+            )
     return fixed.MAX_INFORMATION / max(known, fixed.MAX_INFORMATION)
 
 
 @jit
-def _normal_equations(sliding: np.ndarray, spectra: np.ndarray, precision: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _normal_equations(
+    sliding: np.ndarray, spectra: np.ndarray, precision: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
     """Z' rho Z and Z' rho d. A channel's TAPS are five vectors."""
     size, flat = len(sliding) * TAPS, sliding.reshape(-1)
     # The last row is the primary's.
@@ -208,7 +247,9 @@ def _normal_equations(sliding: np.ndarray, spectra: np.ndarray, precision: np.nd
             for frame in range(FRAMES):
                 for part in range(2 * BINS):
                     own = np.uint64(regressor_start(i // TAPS, frame, part) + i % TAPS)
-                    z = splat(precision[frame, part % BINS] * (flat[own] if i < size else spectra[frame, part]))
+                    z = splat(
+                        precision[frame, part % BINS] * (flat[own] if i < size else spectra[frame, part])
+                    )
                     at = regressor_start(channel, frame, part)
                     a, b = fma(z, load(flat, at), a), fma(z, load(flat, at + LANES), b)
                     c, d = fma(z, load(flat, at + 2 * LANES), c), fma(z, load(flat, at + 3 * LANES), d)
@@ -232,7 +273,11 @@ def _solve(information: np.ndarray, stiffness: np.ndarray, moment: np.ndarray, w
             factor = -upper[k, i] / pivot
             weights[i] += factor * weights[k]
             for j in range(i // LANES * LANES, size, LANES):
-                store(upper, i * size + j, fma(splat(factor), load(upper, k * size + j), load(upper, i * size + j)))
+                store(
+                    upper,
+                    i * size + j,
+                    fma(splat(factor), load(upper, k * size + j), load(upper, i * size + j)),
+                )
     for k in range(size - 1, -1, -1):
         rest = weights[k]
         for j in range(k + 1, size):

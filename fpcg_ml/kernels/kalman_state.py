@@ -7,6 +7,7 @@ import numpy as np
 
 from fpcg_ml.kernels import kalman_constants as fixed
 from fpcg_ml.kernels.jit import jit
+from fpcg_ml.kernels.kalman_watch import WATCH_COLUMNS
 from fpcg_ml.kernels.simd import aligned
 from fpcg_ml.kernels.spectra import BINS, BLOCK, FRAMES, HOP, LAG_BLOCKS, POSITIONS, TAPS
 from fpcg_ml.stages import RATE_HZ
@@ -23,6 +24,7 @@ class Row(NamedTuple):
     levels: np.ndarray
     log_noise: np.ndarray
     blocks: np.ndarray
+    watch: np.ndarray
     overlap: np.ndarray
     # Rings.
     weights: np.ndarray
@@ -58,6 +60,7 @@ def new_row(channels: int) -> Row:
         levels=np.zeros(1 + channels),
         log_noise=np.zeros(BINS),
         blocks=np.zeros(1),
+        watch=np.zeros((1 + channels, WATCH_COLUMNS)),
         overlap=np.zeros(HOP),
         weights=np.zeros((HELD, 2, size)),
         precision=np.zeros((HELD, *grid)),

@@ -10,7 +10,7 @@ So each weight j whose variance P[j, j] passes `ceiling` is observed at its pres
     c = P[:, j],   P <- P - c c' / (P[j, j] + ceiling)
 
 This bounds P, leaves the weights alone, and lets the excited directions go on forgetting. Should rounding
-still cost P its definiteness (x.u < 0), P restarts at `initial` * I. Until either happens, this is textbook RLS.
+still cost P its definiteness (x.u < 0), P restarts at `initial` * I. Until then, this is textbook RLS.
 """
 
 from typing import Any
@@ -166,7 +166,7 @@ def rls_forward(
     ceiling: float,
     error: np.ndarray,
 ) -> None:
-    """Fill `error` (time,). Advances `weights` (size,) and `covariance` (size, size) where `adapt` is true."""
+    """Fill `error` (time,). Where `adapt`, advances `weights` (size,) and `covariance` (size, size)."""
     size, width = len(weights), padded(len(weights))
     w, u, root = aligned(weights, width), aligned(weights, width), aligned(weights, width)
     p = pad_matrix(covariance)

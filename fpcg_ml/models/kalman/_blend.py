@@ -27,7 +27,8 @@ def blend(
     """The spectra (blocks, FRAMES, 2 * BINS) of the fetal signal.
 
     The inputs span a block and its two neighbours: `predicted` (blocks, 3 filters, 3 * FRAMES, 2 * BINS),
-    `wanted` (blocks, 1, 3 * FRAMES, 2 * BINS) and `precision` likewise in bins. `noise` is (blocks, 1, 1, BINS).
+    `wanted` (blocks, 1, 3 * FRAMES, 2 * BINS) and `precision` likewise in bins.
+    `noise` is (blocks, 1, 1, BINS).
     """
     gain = _gain(rules, predicted, wanted, precision)[..., None]
     predicted, wanted = predicted[:, :, _OWN] * (1 + gain), wanted[:, :, _OWN]

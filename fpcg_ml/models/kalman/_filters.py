@@ -16,6 +16,7 @@ import torch
 from torch import Tensor
 
 from fpcg_ml.kernels import kalman_constants as fixed
+from fpcg_ml.kernels.kalman_watch import RESTART, SKIP, WATCH_COLUMNS, judge
 from fpcg_ml.kernels.spectra import BINS, BLOCK, FRAMES, TAPS
 from fpcg_ml.models.kalman._cells import both_parts, compress, cross, power, smoother
 from fpcg_ml.models.kalman._networks import Steering
@@ -36,14 +37,17 @@ class Filters(NamedTuple):
     log_noise: Tensor
     """(batch, BINS): the running log power of the residual."""
     blocks: Tensor
+    watch: Tensor
+    """(batch, 1 + channels, WATCH_COLUMNS): see `fpcg_ml.kernels.kalman_watch`."""
     memory: Tensor
     """(batch, MEMORY): the steering network's."""
 
     @classmethod
     def start(cls, like: Tensor, batch: int, channels: int) -> "Filters":
         size = channels * TAPS
-        shapes = (2, size, size), (2, size), (2, size), (1 + channels,), (BINS,), (1,), (fixed.MEMORY,)
-        return cls(*(like.new_zeros(batch, *shape) for shape in shapes))
+        shapes = (2, size, size), (2, size), (2, size), (1 + channels,), (BINS,), (1,)
+        more = (1 + channels, WATCH_COLUMNS), (fixed.MEMORY,)
+        return cls(*(like.new_zeros(batch, *shape) for shape in shapes + more))
 
 
 class _Seen(NamedTuple):
@@ -76,7 +80,24 @@ class Updater:
 
         `regressors` is (batch, FRAMES * 2 * BINS, size), and `wanted` (batch, FRAMES, 2 * BINS).
         """
-        seen, rules = _observe(filters, regressors, wanted), self._rules
+        with torch.no_grad():
+            references = 2 * regressors[..., TAPS // 2 :: TAPS].square().mean(1)
+            log_powers = (torch.cat([power(wanted).mean((1, 2))[:, None], references], 1) + fixed.TINY).log()
+        watch = filters.watch.cpu().numpy().copy()
+        verdicts = wanted.new_tensor(list(map(judge, watch, log_powers.cpu().numpy())))
+        filters = filters._replace(watch=wanted.new_tensor(watch))
+        if (verdicts == RESTART).any():
+            wiped = {
+                name: 0 * getattr(filters, name) for name in ("information", "moment", "blocks", "memory")
+            }
+            filters = _where(verdicts == RESTART, filters._replace(**wiped), filters)
+        after, precision = self._learn(_observe(filters, regressors, wanted, log_powers), regressors, wanted)
+        if (verdicts == SKIP).any():
+            return _where(verdicts == SKIP, filters, after), precision * (verdicts != SKIP)[:, None, None]
+        return after, precision
+
+    def _learn(self, seen: _Seen, regressors: Tensor, wanted: Tensor) -> tuple[Filters, Tensor]:
+        rules = self._rules
         filters, (slow_error, fast_error) = seen.filters, seen.log_errors.unbind(1)
         alarms = [
             rules["surge_power"] * fast_error.relu(),
@@ -102,6 +123,11 @@ class Updater:
         return filters._replace(information=information, moment=moment, weights=weights), precision
 
 
+def _where(chosen: Tensor, these: Filters, others: Filters) -> Filters:
+    pairs = zip(these, others, strict=True)
+    return Filters(*(a.where(chosen.view(-1, *[1] * (a.ndim - 1)), b) for a, b in pairs))
+
+
 def _forget(filters: Filters, kept: Tensor, gain_variance: Tensor, unit: Tensor) -> tuple[Tensor, Tensor]:
     information, w = filters.information, filters.weights.detach()
     along = (information @ w[..., None])[..., 0]
@@ -118,10 +144,8 @@ def _forget(filters: Filters, kept: Tensor, gain_variance: Tensor, unit: Tensor)
 
 
 @torch.no_grad()
-def _observe(filters: Filters, regressors: Tensor, wanted: Tensor) -> _Seen:
+def _observe(filters: Filters, regressors: Tensor, wanted: Tensor, now: Tensor) -> _Seen:
     blocks, heard = filters.blocks + 1, power(wanted)
-    reference_power = 2 * regressors[..., TAPS // 2 :: TAPS].square().mean(1)
-    now = (torch.cat([heard.mean((1, 2))[:, None], reference_power], 1) + fixed.TINY).log()
     step = (now - filters.levels).clamp(min=-fixed.LEVEL_REACH) * (1 / blocks).clamp(min=fixed.LEVEL_RATE)
     levels = torch.where(blocks > 1, torch.maximum(filters.levels + step, now - fixed.LEVEL_REACH), now)
     level = levels[:, :1].exp()

@@ -123,7 +123,7 @@ class Steering(_Network):
 
 
 class Mixing(_Network):
-    """From the candidates' errors: steps for their logits, and for the log strength of the mask, in each cell."""
+    """From the candidates' errors: steps for their logits and the mask's log strength, in each cell."""
 
     shapes: ClassVar = {
         "cell": (_WIDTH, MIX_FEATURES, 1, 1),

@@ -1,0 +1,2 @@
+nlms: {use: nlms}
+rls: {use: rls}
