@@ -5,6 +5,7 @@ import math
 import re
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
+from itertools import zip_longest
 
 import numpy as np
 
@@ -22,6 +23,13 @@ _GROUPED_BY = {
     mark: re.compile(rf"[-+]?[1-9]\d{{0,2}}(?:\{mark}\d{{3}})+(?:\{decimal}\d*)?")
     for mark, decimal in (".,", ",.")
 }
+_EITHER_MARK = re.compile(r"[-+\u2212]?[1-9]\d{0,2}([.,])\d{3}(\1\d{3})*")
+_TO_ASCII = {code + 0xFEE0: code for code in range(0x21, 0x7F)} | {0x2212: ord("-")}
+
+
+def to_ascii_signs(text: str) -> str:
+    """The typographic minus, and the full-width forms of East Asian keyboards, as plain characters."""
+    return text if text.isascii() else text.translate(_TO_ASCII)
 
 
 @dataclass(frozen=True, slots=True)
@@ -44,7 +52,7 @@ class Dialect:
 
     def number(self, cell: str) -> float:
         """NaN for a mark of a missing value. Raises ValueError for anything but that or a number."""
-        cell = cell.strip().strip("'").replace("\u2212", "-")
+        cell = to_ascii_signs(cell.strip().strip("'"))
         if _MISSING.fullmatch(cell):
             return math.nan
         group_mark = "," if self.decimal == "." else "."
@@ -67,22 +75,36 @@ def is_missing(cell: str) -> bool:
     return bool(_MISSING.fullmatch(cell.strip().strip("'")))
 
 
-def decimal_mark(cells: Sequence[str]) -> str | None:
-    """The decimal mark that these cells prove, "." if none has a mark, None if all read like 1,234."""
-    marked = [
-        cell for cell in cells if re.fullmatch(r"[-+\u2212]?[\d.,' \u00a0\u202f]+([eE][-+]?\d+)?", cell)
-    ]
+def _proven_mark(cells: Sequence[str]) -> str | None:
     proofs = [
         max(".,", key=cell.rfind)
-        for cell in marked
-        if re.search(r"\d", cell)
-        and ("." in cell or "," in cell)
-        and not re.fullmatch(r"[-+\u2212]?[1-9]\d{0,2}([.,])\d{3}(\1\d{3})*", cell)
+        for cell in cells
+        if re.fullmatch(r"[-+\u2212]?[\d.,' \u00a0\u202f]+([eE][-+]?\d+)?", cell)
+        and re.search(r"\d", cell)
+        and not _EITHER_MARK.fullmatch(cell)
         and cell.count(max(".,", key=cell.rfind)) == 1
     ]
-    if proofs:
-        return max(".,", key=proofs.count)
-    return None if any("," in cell for cell in marked) else "."
+    return max(".,", key=proofs.count) if proofs else None
+
+
+def decimal_mark(cells: Sequence[str]) -> str:
+    """The decimal mark that these cells prove. Without proof, the mark in cells such as 1,234."""
+    unproven = "," if any("," in cell and _EITHER_MARK.fullmatch(cell) for cell in cells) else "."
+    return _proven_mark(cells) or unproven
+
+
+def dialect_of(rows: Sequence[Sequence[str]], delimiter: str | None) -> Dialect:
+    """The dialect of a table that may have passed through a spreadsheet. Refuses marks that could be either."""
+    cells = [cell for row in rows for cell in row]
+    for column in () if _proven_mark(cells) else zip_longest(*rows, fillvalue=""):
+        example = next(filter(None, map(_EITHER_MARK.fullmatch, column)), None)
+        # With a decimal mark every value has one; with thousands marks, small values have none.
+        has_bare = sum(bool(re.fullmatch(r"[-+]?\d{2,3}", cell)) for cell in column) >= 2
+        if example and (example[1] == "," if delimiter == "," else has_bare):
+            raise FpcgError(
+                f"The mark in {example[0]!r} could mean decimals or thousands. Save it without thousands marks."
+            )
+    return Dialect(delimiter, decimal_mark(cells))
 
 
 def _without_padding(batch: bytes) -> bytes:

@@ -9,7 +9,7 @@ from itertools import islice
 import numpy as np
 
 from fpcg_ml.errors import FpcgError
-from fpcg_ml.formats.cells import Dialect, Table, decimal_mark, is_missing
+from fpcg_ml.formats.cells import Dialect, Table, decimal_mark, dialect_of, is_missing, to_ascii_signs
 from fpcg_ml.formats.clock import Clock, fill_gaps, fit_clock
 from fpcg_ml.formats.source import Block, Channel, Source, check_channel_count
 from fpcg_ml.formats.text import Span, TextFile
@@ -82,7 +82,7 @@ def _sniff(lines: list[str]) -> Dialect:
         cells = [cell for row in several for cell in row]
         if delimiter is None and any(cell.endswith(",") or cell.startswith(",") for cell in cells):
             continue
-        dialect = Dialect(delimiter, decimal_mark(cells) or ",")
+        dialect = Dialect(delimiter, decimal_mark(cells))
         if 2 * sum(_holds_samples(row, dialect) for row in several) <= len(rows):
             continue
         if delimiter is None and any(cell.count(",") > 1 or ("," in cell and ":" in cell) for cell in cells):
@@ -94,16 +94,7 @@ def _sniff(lines: list[str]) -> Dialect:
 
 
 def _with_decimal_mark(delimiter: str | None, lines: list[str]) -> Dialect:
-    cells = [cell for line in lines for cell in Dialect(delimiter).split(line)[:32]]
-    mark = decimal_mark(cells)
-    if mark is None:
-        example = next(cell for cell in cells if re.fullmatch(r"\S?[\d,]+,\d{3}", cell))
-        # With decimal commas every value has one; with thousands marks, small values have none.
-        if any(re.fullmatch(r"-?\d{2,3}", cell) for cell in cells) or delimiter == ",":
-            raise FpcgError(
-                f"The comma in {example!r} could mark decimals or thousands. Save it without thousands marks."
-            )
-    return Dialect(delimiter, mark or ",")
+    return dialect_of([Dialect(delimiter).split(line)[:32] for line in lines], delimiter)
 
 
 def _is_one_column_with_decimal_commas(lines: list[str], rows: list[list[str]]) -> bool:
@@ -145,14 +136,8 @@ def _find_samples(rows: list[list[str]], dialect: Dialect) -> tuple[int, int]:
         )
 
     first = next((at for at, row in enumerate(rows) if holds[at] and fits(row)), holds.index(True))
-    while (
-        first
-        and any(rows[first - 1])
-        and all(map(is_missing, rows[first - 1]))
-        and len(rows[first - 1]) == width
-    ):
-        if all(cell.startswith("--") for cell in rows[first - 1]):
-            break
+    has_header = any(len(row) == width and all(row) for row in rows[:first])
+    while first and len(above := rows[first - 1]) == width and _is_spoilt_sample(above, dialect, has_header):
         first -= 1
     # pandas names unnamed columns 0, 1, 2, ...
     numbered = [cell for cell in rows[first] if cell] == [str(n) for n in range(width - (not rows[first][0]))]
@@ -162,6 +147,22 @@ def _find_samples(rows: list[list[str]], dialect: Dialect) -> tuple[int, int]:
     while width > 1 and not any(len(row) >= width and row[width - 1] for row in [names, *rows[first:]]):
         width -= 1
     return first, width
+
+
+def _is_spoilt_sample(row: list[str], dialect: Dialect, has_header: bool) -> bool:
+    """Whether the row above the first good one is a lost or mistyped sample, and so no part of the header."""
+    if all(map(is_missing, row)):
+        is_rule_or_units = all(re.fullmatch("-+", cell) for cell in row) and row != ["-"]
+        return not is_rule_or_units and (any(row) or has_header)
+    values = [cell for cell in row if dialect.is_number(cell) or is_clock_time(cell)]
+    if (
+        row[0].startswith(("#", "%", "//"))
+        or len(values) != len(row) - 1
+        or _STATED_RATE.search(" ".join(row))
+    ):
+        return False
+    mistyped = next(cell for cell in row if cell not in values)
+    return bool(values) and (row[0] != mistyped or bool(re.search(r"\d[.,]\d", mistyped)))
 
 
 def _kinds(row: list[str], dialect: Dialect) -> tuple[str, ...]:
@@ -181,7 +182,7 @@ def _names_and_units(
         return None, units
     names = rows[-1] or []
     if len(rows) == 2 and rows[0] and any(_UNIT.fullmatch(cell) for cell in names[-1:] + names[:1]):
-        names, units = rows[0], [cell.strip("()[]") or None for cell in names]
+        names, units = rows[0], [cell.strip("()[]-") or None for cell in names]
     for column, name in enumerate(names):
         if units[column] is None and (stated := re.fullmatch(r"(.+?)\s*[(\[]([^()\[\]]+)[)\]]", name)):
             if _UNIT.fullmatch(stated[2]) or seconds_per(stated[2]):
@@ -191,7 +192,7 @@ def _names_and_units(
 
 def _header_cells(row: list[str], width: int, dialect: Dialect) -> list[str] | None:
     """The row as `width` names, or None if it is a title."""
-    cells = [cell.strip("'\"").strip() for cell in row]
+    cells = [to_ascii_signs(cell).strip("'\"").strip() for cell in row]
     if cells[0].startswith(("#", "%")):
         cells[0] = cells[0].lstrip("#% ")
         cells = cells[1:] if not cells[0] and len(cells) > width else cells
@@ -248,9 +249,13 @@ def _find_time(
         reader = (
             replace(table, converters={column: clock_reader(body[0][column])}) if column in stamped else table
         )
-        times = next(reader.read(span, [column, numeric[-1]] if numeric else [column], skip_blank=True), np.empty((1, 0)))[0]
+        times = next(
+            reader.read(span, [column, numeric[-1]] if numeric else [column], skip_blank=True),
+            np.empty((1, 0)),
+        )[0]
         scale_s = (time_scale(names[column], units[column]) if names and column in named else None) or 1.0
         clock = fit_clock(times, scale_s)
+        times = times[np.isfinite(times)]
         rising = len(times) > 2 and np.mean(np.diff(times) >= 0) > 0.9 and times[-1] > times[0]
         if column in unnamed and not (clock and rising and _is_even(times)):
             continue
@@ -274,7 +279,7 @@ def _find_time(
 
 
 def _is_even(times: np.ndarray) -> bool:
-    steps = np.diff(times[np.isfinite(times)])
+    steps = np.diff(times)
     return bool(
         np.mean(np.abs(steps - np.median(steps)) <= 0.51 * np.median(steps)) > 0.95 or len(steps) > 200
     )

@@ -44,7 +44,7 @@ def _block(file: TextFile, span: Span, notes: list[str]) -> tuple[Block, float |
     check_channel_count(len(titles))
     lines = (line for _, line in file.lines(body) if line.strip(" \t,;"))
     rows = [_without_comment(Dialect(delimiter).split(line)) for line in islice(lines, 50)]
-    dialect = Dialect(delimiter, decimal_mark([cell for row in rows for cell in row]) or ",")
+    dialect = Dialect(delimiter, decimal_mark([cell for row in rows for cell in row]))
     fs = _rate(header["interval"], file, span)
     width = max(map(len, rows[:-1] or rows), default=len(titles))
     leading = width - len(titles)

@@ -7,6 +7,7 @@ import numpy as np
 
 from fpcg_ml.errors import FpcgError
 from fpcg_ml.formats.annotations import read_annotations
+from fpcg_ml.formats.cells import is_missing
 from fpcg_ml.formats.detect import blaming
 from fpcg_ml.formats.sheet import MAX_SHEET_BYTES, Sheet, read_sheet
 from fpcg_ml.formats.text import text_encoding
@@ -129,7 +130,7 @@ def _beats_of(sheet: Sheet, fs: float) -> np.ndarray:
     if (
         not sheet.names
         and not sheet.dialect.is_number(first := sheet.rows[0][1][0])
-        and not is_clock_time(first)
+        and not (is_clock_time(first) or is_missing(first))
     ):
         raise FpcgError(f"No column is called time_s, time_ms or sample. It starts with {first[:40]!r}.")
     if time is None and sample is not None:
@@ -149,9 +150,10 @@ def _beats_of(sheet: Sheet, fs: float) -> np.ndarray:
                 "Its whole numbers could be samples or milliseconds. Head them 'sample' or 'time_ms'."
             )
         return beats / fs
-    if len(beats) > 5 and np.median(np.diff(np.sort(beats))) > 30:
+    if len(steps := np.diff(np.unique(beats))) > 4 and not 0.05 <= np.median(steps) <= 30:
         raise FpcgError(
-            "Its beats are minutes apart. If they are not in seconds, head them 'sample' or 'time_ms'."
+            f"Its beats are {np.median(steps):.3g} s apart. If they are not in seconds, head them 'sample' or "
+            "'time_ms'; and write them without thousands marks."
         )
     return beats
 

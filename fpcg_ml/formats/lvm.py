@@ -40,14 +40,18 @@ class _SegmentReader:
         wanted = [self.columns.values[index] for index in chosen]
         sparse = all(channels[index].is_sparse for index in chosen)
         if (timing := self.columns.times[chosen[0]]) and not sparse:
-            return fill_gaps(table.read(self.span, [timing[0], *wanted]), timing[1], table.notes, restarts=True)
+            return fill_gaps(
+                table.read(self.span, [timing[0], *wanted]), timing[1], table.notes, restarts=True
+            )
         return table.read(self.span, wanted, skip_blank=sparse)
 
 
 def open_lvm(file: TextFile) -> Source:
     starts = list(islice(file.find_lines(rb'LabVIEW Measurement|Channels"? ?[\t,;]'), MAX_BLOCKS + 1))
     if len(starts) > MAX_BLOCKS:
-        raise FpcgError(f"It has more than {MAX_BLOCKS} segments, the limit. Have LabVIEW write one header only.")
+        raise FpcgError(
+            f"It has more than {MAX_BLOCKS} segments, the limit. Have LabVIEW write one header only."
+        )
     notes: list[str] = []
     blocks: list[Block] = []
     known: dict[tuple, _Columns] = {}
@@ -111,15 +115,13 @@ def _without_tail(file: TextFile, body: Span, delimiter: str) -> Span:
     return body
 
 
-def _columns(
-    file: TextFile, body: Span, header: _Header, delimiter: str, notes: list[str]
-) -> _Columns:
+def _columns(file: TextFile, body: Span, header: _Header, delimiter: str, notes: list[str]) -> _Columns:
     def cell(key: str, column: int) -> str:
         return "".join(header.get(key, [])[column : column + 1])
 
     rows = [Dialect(delimiter).split(line) for _, line in islice(file.lines(body), 50) if line.strip()]
     numbers = [text for row in [header.get("delta_x", []), header.get("x0", []), *rows] for text in row]
-    dialect = Dialect(delimiter, decimal_mark(numbers) or ",")
+    dialect = Dialect(delimiter, decimal_mark(numbers))
     if not (count := cell("channels", 1)).isdecimal() or len(count) > 6:
         raise FpcgError(f"A segment's header is damaged: Channels is {count[:20]!r}, not a number.")
     check_channel_count(int(count))
@@ -198,7 +200,9 @@ def _start(header: _Header, reader: _SegmentReader) -> tuple[float, float]:
     dialect = reader.columns.table.dialect
     first = next((line for _, line in reader.columns.table.file.lines(reader.span) if line.strip()), "")
     x0, day, time = ("".join(header.get(key, [])[1:2]) for key in ("x0", "date", "time"))
-    x_s = next((dialect.number(cell) for cell in (*dialect.split(first)[:1], x0) if dialect.is_number(cell)), 0.0)
+    x_s = next(
+        (dialect.number(cell) for cell in (*dialect.split(first)[:1], x0) if dialect.is_number(cell)), 0.0
+    )
     try:
         return x_s, 86400 * date.fromisoformat(day.replace("/", "-")).toordinal() + clock_seconds(time)
     except ValueError:

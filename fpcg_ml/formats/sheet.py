@@ -4,12 +4,13 @@ import csv
 import io
 import math
 import re
+import unicodedata
 from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
 
 from fpcg_ml.errors import FpcgError
-from fpcg_ml.formats.cells import Dialect, decimal_mark, is_missing
+from fpcg_ml.formats.cells import Dialect, dialect_of, is_missing
 from fpcg_ml.formats.text import TextFile, decode, text_encoding
 from fpcg_ml.formats.timestamps import words_of
 
@@ -56,11 +57,7 @@ def read_sheet(path: Path, is_header: Callable[[list[str]], bool]) -> Sheet:
     for at, (_, cells) in enumerate(rows[:30]):
         if len(cells) == 1 and accepts(cells):
             return _sheet(rows, at, "\t")
-        if (
-            len(words := cells[0].split()) > 1
-            and accepts(words)
-            and re.search(r"^\s*\d", text, re.M)
-        ):
+        if len(words := cells[0].split()) > 1 and accepts(words) and re.search(r"^\s*\d", text, re.M):
             return _sheet([(line, " ".join(cells).split()) for line, cells in rows], at, None)
     for delimiter in ("\t", ";"):
         if delimiter in text:
@@ -82,10 +79,15 @@ def _text(path: Path) -> str:
     if head and not text_encoding(head):
         raise FpcgError("It is not text. Save it as CSV.")
     file = TextFile(path)
-    text = decode(b"".join(batch for _, batch in file.batches(file.whole)))
+    raw_text = b"".join(batch for _, batch in file.batches(file.whole))
+    # Western text has an accent here and there. Runs of them are another script, in a code page unknown.
+    if foreign := re.search("[\udc80-\udcff]{3}", raw_text.decode("utf-8", errors="surrogateescape")):
+        line = foreign.string.count("\n", 0, foreign.start()) + 1
+        raise FpcgError(f"Line {line} is in an unknown code page. Save the file as UTF-8 (Excel: CSV UTF-8).")
+    text = re.sub(r'[\ufeff\0]|\A\W*sep=."?(?=\r?\n)', "", decode(raw_text))
     if not text.strip():
         raise FpcgError("The file is empty.")
-    return text.replace("\ufeff", "")
+    return unicodedata.normalize("NFC", text)
 
 
 def _rows(text: str, delimiter: str, limit: int | None = None) -> list[tuple[int, list[str]]]:
@@ -126,5 +128,6 @@ def _sheet(rows: list[tuple[int, list[str]]], header: int | None, delimiter: str
     body = [(line, (cells + [""] * width)[:width]) for line, cells in body]
     # Channel lists such as 1,2 are no evidence of a decimal comma.
     counted = [at for at in range(width) if not names or names[at] not in ("abdominal", "thoracic")]
-    mark = decimal_mark([cells[at] for _, cells in body[:2000] for at in counted])
-    return Sheet(names, body, Dialect(delimiter, mark or ("." if delimiter == "," else ",")))
+    return Sheet(
+        names, body, dialect_of([[cells[at] for at in counted] for _, cells in body[:2000]], delimiter)
+    )

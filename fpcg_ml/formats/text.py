@@ -21,14 +21,15 @@ _MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
 _CONTROL = re.compile("[\x00-\x08\x0e-\x19\x1b-\x1f]")
+_WINDOWS_1252 = {0xDC00 + byte: bytes([byte]).decode("cp1252", errors="replace") for byte in range(128, 256)}
 
 
 def decode(raw: bytes) -> str:
-    """UTF-8 if it is valid, else Windows-1252, which LabVIEW and LabChart write."""
+    """UTF-8 where it is valid, else Windows-1252, which LabVIEW and LabChart write."""
     try:
         return raw.decode("utf-8")
     except UnicodeDecodeError:
-        return raw.decode("cp1252", errors="replace")
+        return raw.decode("utf-8", errors="surrogateescape").translate(_WINDOWS_1252)
 
 
 def text_encoding(head: bytes) -> str | None:
@@ -36,11 +37,12 @@ def text_encoding(head: bytes) -> str | None:
     marked = [codec for mark, codec in _MARKS if head.startswith(mark)]
     for codec in marked[:1] or ("latin-1", "utf-16-le", "utf-16-be"):
         text = head.decode(codec, errors="ignore").rstrip("\0")
-        if _CONTROL.search(text):
+        # A comment may hold a stray control code.
+        if _CONTROL.subn("", text)[1] > (2 + len(text) // 1000 if len(text) > 100 else 0):
             continue
         # 8-bit samples around 128 hold no control codes either, so ask for mostly ASCII, with digits.
         plain = len(text.encode("ascii", errors="ignore")) >= 0.7 * len(text)
-        lines = len(text) < 200 or re.search(r"[\r\n,;\t]", text) and re.search(r"\d", text)
+        lines = len(text) < 200 or (re.search(r"[\r\n,;\t]", text) and re.search(r"\d", text))
         if text and plain and lines:
             return codec
     return None
