@@ -2,7 +2,7 @@
 on loopback, with simulated two-channel 1 kHz recordings as float32.
 
 - **Load:** 200 streams with recording on send 100 ms frames for 15 s, each on its own clock with a random
-  phase. Latency runs from the moment a frame is due to its reply, so a client that falls behind counts too.
+  phase. They begin together, so their detectors' heavy frames coincide. Latency runs from the moment a frame is due to its reply, so a client that falls behind counts too.
   A stream is whole if every frame is acknowledged as recorded and its beats are those of the offline
   pipeline.
 - **Start:** from starting the process to the reply to the first frame, with a warm kernel cache.
@@ -28,6 +28,7 @@ from experiments.benchmarks import Row
 from fpcg_ml.recording import Recording
 from fpcg_ml.runtime.bundle import save_bundle
 from fpcg_ml.runtime.client import AsyncClient, Client
+from fpcg_ml.runtime.daemon import event_loop
 from fpcg_ml.runtime.pipeline import Pipeline, build_pipeline
 from fpcg_ml.simulate import simulate_pcg
 
@@ -145,6 +146,6 @@ def measure() -> list[Row]:
         save_bundle(pipeline, recording.layout, bundle)
         rows = start(bundle, recording)
         with serving(bundle, "--record", folder) as (url, daemon):
-            rows += asyncio.run(load(url, daemon, pipeline, recording))
+            rows += event_loop.run(load(url, daemon, pipeline, recording))
         with serving(bundle) as (url, daemon):
             return rows + endurance(url, daemon, recording)

@@ -66,9 +66,9 @@ def _parser() -> argparse.ArgumentParser:
 def main(argv: list[str]) -> int:
     arguments = _parser().parse_args(argv)
 
-    import asyncio
     import logging
 
+    from fpcg_ml.runtime.daemon import event_loop
     from fpcg_ml.runtime.daemon.server import Daemon
 
     logging.basicConfig(format="%(asctime)s %(levelname)s %(message)s")
@@ -90,7 +90,7 @@ def main(argv: list[str]) -> int:
     daemon = Daemon(settings)
     # A full collection over the libraries' objects would stall every stream for tens of milliseconds.
     gc.freeze()
-    asyncio.run(_serve(daemon))
+    event_loop.run(_serve(daemon))
     return 0
 
 

@@ -21,6 +21,7 @@ from torch.utils import _pytree as pytree
 
 from fpcg_ml import __version__
 from fpcg_ml.errors import FpcgError
+from fpcg_ml.extractors.canceller import Canceller
 from fpcg_ml.recording import Layout
 from fpcg_ml.runtime import _pyfunc
 from fpcg_ml.runtime.bundle import load_bundle
@@ -151,20 +152,20 @@ def _write_model_files(folder: Path, layout: Layout, run_id: str, model_id: str)
 def _layer_probe(
     module: torch.nn.Module, pipeline: Pipeline, stage: Extractor, layout: Layout
 ) -> dict[str, np.ndarray]:
-    """Empty for a module that `solve`s for each recording, as ANFIS does: its stage starts a fit of its own."""
+    """Empty for a module that `solve`s for each recording, as ANFIS does: its stage makes its own fit."""
     if hasattr(module, "solve"):
         return {}
     index = next(index for index, each in enumerate(pipeline.extractors) if each is stage)
     before = replace(pipeline, extractors=pipeline.extractors[:index]).start(layout)
     probe = probe_signals(len(before.push(np.empty((len(layout.names), 0))).signals.thoracic), _PROBE_SAMPLES)
-    # While its delay fills, a layer adapts to the reference and a stage does not. Silence evens that out.
-    probe.thoracic[:, : _delay(module)] = 0.0
     module, dtype = _frozen(module)
     inputs = (torch.as_tensor(signal, dtype=dtype) for signal in (probe.abdominal, probe.thoracic[None]))
+    # An adaptive layer learns from the silence that fills its delay, so its stage must hear that silence too.
+    lead_in = stage.delay if isinstance(stage, Canceller) else 0
     return {
         "layer_index": np.array([index]),
-        "layer_input": np.vstack([probe.abdominal, probe.thoracic]),
-        "layer_output": module(*inputs, None)[0][0, _delay(module) :].double().contiguous().numpy(),
+        "layer_input": np.pad(np.vstack([probe.abdominal, probe.thoracic]), ((0, 0), (lead_in, 0))),
+        "layer_output": module(*inputs, None)[0][0, _delay(module) - lead_in :].double().contiguous().numpy(),
     }
 
 

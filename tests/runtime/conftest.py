@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 from fpcg_ml.runtime.bundle import save_bundle
+from fpcg_ml.runtime.daemon import event_loop
 from fpcg_ml.runtime.pipeline import build_pipeline
 from fpcg_ml.simulate import simulate_pcg
 
@@ -16,7 +17,7 @@ def pytest_pyfunc_call(pyfuncitem):
     if not inspect.iscoroutinefunction(pyfuncitem.obj):
         return None
     arguments = {name: pyfuncitem.funcargs[name] for name in inspect.signature(pyfuncitem.obj).parameters}
-    asyncio.run(asyncio.wait_for(pyfuncitem.obj(**arguments), 240))
+    event_loop.run(asyncio.wait_for(pyfuncitem.obj(**arguments), 240))
     return True
 
 

@@ -36,6 +36,7 @@ async def test_streams_at_once_get_the_offline_beats_for_any_frame_size(bundle, 
         assert of_type(events, "beat") == offline_s
         assert of_type(events, "rate") == (np.arange(120) / 4).tolist()
         assert of_type(events, "rate", "fhr_bpm") == of_type(results[0], "rate", "fhr_bpm")
+        assert of_type(events, "maternal_rate", "mhr_bpm") == of_type(results[-1], "maternal_rate", "mhr_bpm")
     maternal_bpm = [bpm for bpm in of_type(results[0], "maternal_rate", "mhr_bpm") if bpm]
     assert np.median(maternal_bpm) == pytest.approx(
         60 / np.median(np.diff(recording.truth.maternal_beats_s)), abs=3

@@ -18,7 +18,7 @@ pytestmark = pytest.mark.skipif(not CHROMIUM, reason="Chromium is not on PATH")
 
 COUNT_FETAL_PIXELS = """canvas => {
     const { data } = canvas.getContext("2d").getImageData(0, 0, canvas.width, canvas.height);
-    return data.filter((alpha, i) => i % 4 == 3 && alpha > 200 && data[i - 3] < 80 && data[i - 2] > 200).length;
+    return data.filter((a, i) => i % 4 == 3 && a > 200 && data[i - 3] < 80 && data[i - 2] > 200).length;
 }"""
 
 

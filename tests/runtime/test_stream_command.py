@@ -54,7 +54,7 @@ def test_a_real_record_streams_as_it_analyses(real_data, tmp_path, capsys):
 def test_a_pipe_is_answered_while_it_is_open_and_without_torch(bundle, recording, offline_s):
     script = (
         "import sys; from fpcg_ml.cli.main import main; import fpcg_ml.runtime.daemon.server;"
-        "sys.exit(main(sys.argv[1:]) or any(name in sys.modules for name in ('torch', 'lightning', 'mlflow')))"
+        "sys.exit(main(sys.argv[1:]) or any(top in sys.modules for top in ('torch', 'lightning', 'mlflow')))"
     )
     options = ["stream", bundle, "-", "--fs", "1000", "--channels", "2", "--pcm", "float32"]
     pcm, pipe = recording.signals.T.astype("<f4").tobytes(), subprocess.PIPE

@@ -2,14 +2,15 @@
 
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from fpcg_ml.recording import Layout
 from fpcg_ml.runtime.daemon.ring import Ring
+from fpcg_ml.runtime.daemon.trailing import Trailing
 from fpcg_ml.runtime.events import Event, EventWriter
-from fpcg_ml.runtime.pipeline import Output, Pipeline
+from fpcg_ml.runtime.pipeline import Output, Pipeline, PipelineStream
 from fpcg_ml.stages import RATE_HZ, TRACE_HZ
 
 _HISTORY_S = 15.0
@@ -35,7 +36,7 @@ class Monitor:
         channels = len(layout.names)
         self.layout = layout
         self.lookahead_s = pipeline.lookahead_s
-        self._stream = pipeline.start(layout)
+        self._stream = _start(pipeline, layout)
         self._events = EventWriter()
         self._history = Ring(
             channels, min(math.ceil(_HISTORY_S * layout.fs), _MAX_HISTORY_VALUES // channels)
@@ -67,7 +68,7 @@ class Monitor:
         history, fs = self._history, self.layout.fs
         # Starting on a point of the trace keeps the new points on the old grid.
         offset_s = math.ceil(max(0, history.count - history.capacity) / fs * TRACE_HZ) / TRACE_HZ
-        stream = pipeline.start(self.layout)
+        stream = _start(pipeline, self.layout)
         output = stream.push(history.since(round(offset_s * fs)))
         self._stream, self.lookahead_s, self._fetal_samples = stream, pipeline.lookahead_s, 0
         self._events.hand_over(offset_s)
@@ -78,6 +79,10 @@ class Monitor:
         self._fetal_samples += len(output.signals)
         until_s = self._events.offset_s + self._fetal_samples / RATE_HZ
         return Step(events, output.signals.abdominal[:1], until_s, self._events.beats_until_s)
+
+
+def _start(pipeline: Pipeline, layout: Layout) -> PipelineStream:
+    return replace(pipeline, maternal=pipeline.maternal and Trailing(pipeline.maternal)).start(layout)
 
 
 def warm_up(pipeline: Pipeline, layout: Layout) -> None:
