@@ -7,16 +7,22 @@ from data_modules.base import RecordingDataModule
 from fpcg_ml.datasets import load_dataset
 from fpcg_ml.recording import Recording
 
-_SET_OPTIONS = ("hearts", "clips", "drop_unreliable")
-
 
 class PublicDataModule(RecordingDataModule):
     """The records of the set `name` that are on disk. See `fpcg_ml.datasets.load_dataset`."""
 
     def __init__(
-        self, name: str, root: str | None = None, records: Sequence[str] | None = None, **kwargs: Any
+        self,
+        name: str,
+        root: str | None = None,
+        records: Sequence[str] | None = None,
+        hearts: str | None = None,
+        clips: bool | None = None,
+        drop_unreliable: bool | None = None,
+        **kwargs: Any,
     ) -> None:
-        options = {key: kwargs.pop(key) for key in _SET_OPTIONS if key in kwargs}
+        given = {"hearts": hearts, "clips": clips, "drop_unreliable": drop_unreliable}
+        options = {key: value for key, value in given.items() if value is not None}
         super().__init__(**kwargs)
         self.name, self.root, self.records, self.options = name, root, records, options
 

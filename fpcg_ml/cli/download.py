@@ -10,11 +10,19 @@ def main(argv: list[str]) -> int:
         prog="fpcg download",
         description="Fetch a public data set from PhysioNet. Files are checked by SHA-256; run it again to resume.",
     )
-    parser.add_argument("name", nargs="?", help="sufhsdb, fpcgdb, cinc2013, adfecgdb or nifecgdb; none lists them")
-    parser.add_argument("--out", type=Path, metavar="DIR", help="it lands in DIR/NAME (default: FPCG_DATA, else ./data)")
-    parser.add_argument("--records", metavar="NAMES", help="only these records, joined by commas; * is a wildcard")
     parser.add_argument(
-        "--base-url", metavar="URL", help="a mirror of PhysioNet's files/ folder (default: FPCG_MIRROR, else PhysioNet)"
+        "name", nargs="?", help="sufhsdb, fpcgdb, cinc2013, adfecgdb or nifecgdb; none lists them"
+    )
+    parser.add_argument(
+        "--out", type=Path, metavar="DIR", help="it lands in DIR/NAME (default: FPCG_DATA, else ./data)"
+    )
+    parser.add_argument(
+        "--records", metavar="NAMES", help="only these records, joined by commas; * is a wildcard"
+    )
+    parser.add_argument(
+        "--base-url",
+        metavar="URL",
+        help="a mirror of PhysioNet's files/ folder (default: FPCG_MIRROR, else PhysioNet)",
     )
     arguments = parser.parse_args(argv)
 

@@ -39,7 +39,9 @@ def download(name: str, root: Path, base_url: str, records: Sequence[str] = ()) 
         raise FpcgError(f"The address must start with https:// or http://, unlike {base_url!r}.")
     url, folder = f"{base_url.rstrip('/')}/{described.project}", root / name
     listing = _fetch_listing(f"{url}/{_CHECKSUMS}")
-    checksums = {path: digest for path, digest in _parse(listing).items() if re.fullmatch(described.fetched, path)}
+    checksums = {
+        path: digest for path, digest in _parse(listing).items() if re.fullmatch(described.fetched, path)
+    }
     checksums = _of_records(checksums, records, described.patterns)
     if not checksums:
         raise FpcgError(f"{url}/{_CHECKSUMS} lists no files of {name}. Check --base-url.")
@@ -58,7 +60,10 @@ def download(name: str, root: Path, base_url: str, records: Sequence[str] = ()) 
 
 
 def _request(url: str, start: int = 0) -> Request:
-    return Request(url, headers={"User-Agent": f"fpcg-ml/{__version__}"} | ({"Range": f"bytes={start}-"} if start else {}))
+    return Request(
+        url,
+        headers={"User-Agent": f"fpcg-ml/{__version__}"} | ({"Range": f"bytes={start}-"} if start else {}),
+    )
 
 
 def _fetch_listing(url: str) -> str:
@@ -69,7 +74,9 @@ def _fetch_listing(url: str) -> str:
                 raise HTTPException("it was cut off")
             return listing.decode("utf-8", errors="replace")
     except _NETWORK_ERRORS as error:
-        raise FpcgError(f"Cannot fetch {url}: {getattr(error, 'reason', error)}. Check the network and --base-url.") from None
+        raise FpcgError(
+            f"Cannot fetch {url}: {getattr(error, 'reason', error)}. Check the network and --base-url."
+        ) from None
 
 
 def _parse(listing: str) -> dict[str, str]:
@@ -78,7 +85,11 @@ def _parse(listing: str) -> dict[str, str]:
         match = re.fullmatch(r"([0-9a-fA-F]{64}) [ *]?(?:\./)?(.+)", line.strip())
         if not match:
             raise FpcgError(f"The server's {_CHECKSUMS} is not a list of checksums: {line[:60]!r}.")
-        if match[2].startswith("/") or ".." in PurePosixPath(match[2]).parts or re.search(r"[\\:\0]", match[2]):
+        if (
+            match[2].startswith("/")
+            or ".." in PurePosixPath(match[2]).parts
+            or re.search(r"[\\:\0]", match[2])
+        ):
             raise FpcgError(f"The server's {_CHECKSUMS} names a file outside the set: {match[2][:60]!r}.")
         checksums[match[2]] = match[1].lower()
     return checksums
@@ -86,14 +97,18 @@ def _parse(listing: str) -> dict[str, str]:
 
 def _of_records(checksums: dict[str, str], records: Sequence[str], patterns: Sequence[str]) -> dict[str, str]:
     stems = {path: PurePosixPath(path).name.partition(".")[0] for path in checksums}
-    known = {stem for stem in stems.values() if any(fnmatchcase(stem, kind.partition(".")[0]) for kind in patterns)}
+    known = {
+        stem for stem in stems.values() if any(fnmatchcase(stem, kind.partition(".")[0]) for kind in patterns)
+    }
     for record in records:
         if not any(fnmatchcase(stem, record) for stem in known):
             raise FpcgError(f"There is no record {record!r}. The first are: {', '.join(sorted(known)[:5])}.")
     return {
         path: digest
         for path, digest in checksums.items()
-        if not records or stems[path] not in known or any(fnmatchcase(stems[path], record) for record in records)
+        if not records
+        or stems[path] not in known
+        or any(fnmatchcase(stems[path], record) for record in records)
     }
 
 

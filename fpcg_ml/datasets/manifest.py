@@ -1,7 +1,9 @@
 """A folder's manifest: one row per recording, naming its woman, its channels and its reference files."""
 
 import math
+import os
 import re
+import unicodedata
 from dataclasses import dataclass, field
 from difflib import get_close_matches
 from pathlib import Path
@@ -70,7 +72,7 @@ def _entry(sheet: Sheet, line: int, cells: dict[str, str], root: Path) -> Entry:
         if not name or (is_missing(cell) and (name, cell.lower()) != ("thoracic", "none")):
             continue
         if name == "file" or name in _FILES:
-            values[name] = root / cell.replace("\\", "/")
+            values[name] = _as_stored(root, cell.replace("\\", "/"))
         elif name == "week" and (
             age := re.fullmatch(r"(\d\d)\s*(?:\+|w)\s*([0-6])?\s*d?", cell, re.IGNORECASE)
         ):
@@ -91,6 +93,12 @@ def _entry(sheet: Sheet, line: int, cells: dict[str, str], root: Path) -> Entry:
     if not math.isfinite(week := values.get("week", 20)) or not 4 <= week <= 45:
         raise FpcgError(f"Line {line}: {week:g} is not a week of gestation.")
     return Entry(values.pop("file"), values)
+
+
+def _as_stored(root: Path, name: str) -> Path:
+    """Files that come from macOS have their accents as separate characters."""
+    decomposed = root / unicodedata.normalize("NFD", name)
+    return decomposed if os.path.exists(decomposed) else root / name  # noqa: PTH110 - never raises
 
 
 def _check_subjects(entries: list[Entry], lines: list[int]) -> None:

@@ -1,5 +1,6 @@
 """The public data sets: where they come from, whom to credit, and where they are found on disk."""
 
+import inspect
 import os
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
@@ -88,7 +89,7 @@ def public_set(name: str) -> PublicSet:
 def dataset_files(name: str, root: str | Path | None = None) -> list[Path]:
     """The record files of a set. `root` is its own folder, or one that holds it as PhysioNet or `download` do."""
     described = public_set(name)
-    root = data_root() if root is None else Path(root).expanduser()
+    root = data_root() if root is None else Path(str(root)).expanduser()
     project = (described.project or name).partition("/")[0]
     nested = [f"{name}*", f"{project}*", f"files/{project}", f"physionet.org/files/{project}"]
     for folders, depth in (
@@ -118,14 +119,16 @@ def load_dataset(
     `records` keeps those whose names match, with `*` as a wildcard. The options are `hearts` (fetal, maternal
     or both) for sufhsdb, `clips` for fpcgdb, and `drop_unreliable` for cinc2013.
     """
+    described = public_set(name)
+    if unknown := options.keys() - inspect.signature(described.read).parameters.keys():
+        raise FpcgError(f"{name} has no option {min(unknown)!r}. Leave it out.")
     files = dataset_files(name, root)
     if records is not None:
-        patterns = [records] if isinstance(records, str) else list(records)
+        patterns = str(records).split(",") if isinstance(records, str | int) else list(map(str, records))
         for pattern in patterns:
             if not any(fnmatchcase(path.stem, pattern) for path in files):
                 raise FpcgError(f"{name} has no record {pattern!r} in {files[0].parent}.")
         files = [path for path in files if any(fnmatchcase(path.stem, pattern) for pattern in patterns)]
-    described = DATASETS[name]
     loading = tqdm(
         described.read(files, **options), desc=name, unit=" records", delay=2, leave=False, disable=None
     )

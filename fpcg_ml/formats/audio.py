@@ -70,7 +70,9 @@ def _open_unfinished(path: Path, info: Any, offset: int) -> Source:
 
 
 def _channels(info: Any, frames: int | None) -> tuple[Channel, ...]:
-    return tuple(Channel(f"channel {n + 1}", None, float(info.samplerate), frames) for n in range(info.channels))
+    return tuple(
+        Channel(f"channel {n + 1}", None, float(info.samplerate), frames) for n in range(info.channels)
+    )
 
 
 def _data_chunk(path: Path) -> tuple[int, int]:

@@ -119,7 +119,9 @@ def fill_gaps(
             yield chunk[1:, start : rows[at]]
             start = rows[at]
             if not any(note.startswith("Time skips") for note in notes):
-                notes.append(f"Time skips ahead, first after {times[at]:g} s. Skipped samples count as missing.")
+                notes.append(
+                    f"Time skips ahead, first after {times[at]:g} s. Skipped samples count as missing."
+                )
             yield from missing(round(excess[at] * fs) - 1, len(chunk) - 1)
         yield chunk[1:, start:]
         if clock.is_exact and (steps == 0).any() and longest_s == clock.longest_step_s:

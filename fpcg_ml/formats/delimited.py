@@ -141,7 +141,12 @@ def _find_samples(rows: list[list[str]], dialect: Dialect) -> tuple[int, int]:
         first -= 1
     # pandas names unnamed columns 0, 1, 2, ...
     numbered = [cell for cell in rows[first] if cell] == [str(n) for n in range(width - (not rows[first][0]))]
-    if numbered and first + 1 < len(rows) and all(dialect.decimal in cell for cell in rows[first + 1][-1:]):
+    if (
+        numbered
+        and any(rows[first])
+        and first + 1 < len(rows)
+        and all(dialect.decimal in cell for cell in rows[first + 1][-1:])
+    ):
         first += width > 1 or not rows[first][0]
     names = rows[first - 1] if first else []
     while width > 1 and not any(len(row) >= width and row[width - 1] for row in [names, *rows[first:]]):
@@ -152,7 +157,7 @@ def _find_samples(rows: list[list[str]], dialect: Dialect) -> tuple[int, int]:
 def _is_spoilt_sample(row: list[str], dialect: Dialect, has_header: bool) -> bool:
     """Whether the row above the first good one is a lost or mistyped sample, and so no part of the header."""
     if all(map(is_missing, row)):
-        is_rule_or_units = all(re.fullmatch("-+", cell) for cell in row) and row != ["-"]
+        is_rule_or_units = re.fullmatch("-+", "".join(row)) and row != ["-"]
         return not is_rule_or_units and (any(row) or has_header)
     values = [cell for cell in row if dialect.is_number(cell) or is_clock_time(cell)]
     if (

@@ -87,9 +87,7 @@ def choose_roles(
         index
         for index in numbered(block)
         for channel in [block.channels[index]]
-        if index not in given
-        and channel.samples != 0
-        and not _SCALP.fullmatch(channel.name)
+        if index not in given and channel.samples != 0 and not _SCALP.fullmatch(channel.name)
     ]
     named = _roles_by_name(block)
     guesses = []
@@ -138,7 +136,9 @@ def _unnamed(block: Block, rest: list[int], sensor: str, has_chest: bool, notes:
     if len(rest) > 1:
         rest = _distinct(block, rest, notes)
     if not rest:
-        raise FpcgError(f"No channel with samples is left to be the abdominal one: {listing(block)}. Name one with --abdominal.")
+        raise FpcgError(
+            f"No channel with samples is left to be the abdominal one: {listing(block)}. Name one with --abdominal."
+        )
     if sensor == "interferometer":
         detectors = [index for index in rest if _DETECTOR.fullmatch(" ".join(words[index]))]
         if 3 in (len(detectors), len(rest)):

@@ -33,7 +33,10 @@ def _scaling(tdms: Any, channel: Any) -> Any:
 
 def is_left_unscaled(tdms: Any, channel: Any) -> bool:
     """npTDMS returns raw values where it does not know a scale's type."""
-    needed = channel.properties.get("NI_Number_Of_Scales") and channel.properties.get("NI_Scaling_Status") != "scaled"
+    needed = (
+        channel.properties.get("NI_Number_Of_Scales")
+        and channel.properties.get("NI_Scaling_Status") != "scaled"
+    )
     return bool(needed) and _scaling(tdms, channel) is None
 
 
@@ -66,7 +69,9 @@ def _large_extents(tdms: Any, channel: Any) -> list[_Extent]:
     """Where the channel's values lie; empty if its chunks are small or of a kind that is left to npTDMS."""
     segments = getattr(getattr(tdms, "_reader", None), "_segments", None) or []
     if channel.dtype.kind not in "fiu" or not any(
-        stored.number_values > _LARGE_CHUNK_VALUES for segment in segments for stored in segment.ordered_objects
+        stored.number_values > _LARGE_CHUNK_VALUES
+        for segment in segments
+        for stored in segment.ordered_objects
     ):
         return []
     extents, first = [], 0
@@ -78,7 +83,9 @@ def _large_extents(tdms: Any, channel: Any) -> list[_Extent]:
         if segment.toc_mask & _DAQMX or any(stored.data_type.size is None for stored in objects):
             return []
         at = paths.index(channel.path)
-        dtype = np.dtype(objects[at].data_type.nptype).newbyteorder(">" if segment.toc_mask & _BIG_ENDIAN else "<")
+        dtype = np.dtype(objects[at].data_type.nptype).newbyteorder(
+            ">" if segment.toc_mask & _BIG_ENDIAN else "<"
+        )
         interleaved = segment.toc_mask & _INTERLEAVED
         sizes = [stored.data_type.size if interleaved else stored.data_size for stored in objects]
         chunk_bytes = sum(stored.data_size for stored in objects)
