@@ -28,8 +28,8 @@ from fpcg_ml.report.tables import as_markdown
 from fpcg_ml.rhythm.learned import LearnedDetector
 from fpcg_ml.stages import Detector
 
-_SIMULATED_STEPS, _REAL_STEPS = 6000, 2500
-_CALIBRATION_SCENES = 1500
+_SIMULATED_STEPS, _REAL_STEPS = 5500, 2000
+_CALIBRATION_SCENES = 1200
 
 
 @cache
@@ -95,9 +95,9 @@ def main() -> None:
             first,
         )
 
-    folds = [continued(f"fold{fold}", [s for s in sounds if s.fold != fold]) for fold in range(FOLDS)]
     if arguments.install:
         _install(continued("all", sounds))
+    folds = [continued(f"fold{fold}", [s for s in sounds if s.fold != fold]) for fold in range(FOLDS)]
     peaks, tracker = (build_stage("detector", name, Detector) for name in ("peaks", "tracker"))
     detectors: dict[str, evaluate.ByFold] = {
         "peaks": lambda _: peaks,

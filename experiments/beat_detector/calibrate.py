@@ -26,7 +26,7 @@ def _judged_beats(detector: LearnedDetector, scene: Scene) -> list[tuple[np.ndar
     for start in range(0, len(evidence) - hop, hop):
         path = decoder.push(evidence[start : start + hop])
         for beat in range(*path.searchsorted((start - lag, start + hop - lag))):
-            around_s = path[max(0, beat - 1) : beat + 2] / FRAME_HZ
+            around_s = path[max(0, beat - 2) : beat + 2] / FRAME_HZ
             if len(around_s) > 1 and scene.known[path[beat]]:
                 judged.append((quality_features(logits, path, beat), _is_right(around_s, scene.s1_s)))
     return judged

@@ -10,7 +10,7 @@ from tqdm import trange
 
 from experiments.beat_detector.scenes import Pools, draw_scene
 from fpcg_ml.models.beat_network import BeatNetwork
-from fpcg_ml.rhythm.envelopes import BANDS
+from fpcg_ml.rhythm.periodicity import FEATURES, Periodicity
 
 _BATCH = 12
 _TARGET_WEIGHTS = torch.tensor([1.0, 0.5, 0.15])
@@ -35,12 +35,10 @@ def fit(network: BeatNetwork, pools: Pools, steps: int, learning_rate: float, se
     progress = trange(steps, desc="training", mininterval=20)
     for step in progress:
         scenes = [draw_scene(rng, pools) for _ in range(_BATCH)]
-        envelopes, targets, known = (
-            torch.from_numpy(np.stack([getattr(scene, name) for scene in scenes]))
-            for name in ("envelopes", "targets", "known")
-        )
+        examples = [(Periodicity().push(scene.envelopes), scene.targets, scene.known) for scene in scenes]
+        features, targets, known = (torch.from_numpy(np.stack(part)) for part in zip(*examples, strict=True))
         with torch.autocast("cpu", enabled=torch.cpu.get_capabilities().get("amx_bf16", False)):
-            logits = network(envelopes)[0]
+            logits = network(features)[0]
         weights = known[:, :-delay, None] * _TARGET_WEIGHTS
         loss = binary_cross_entropy_with_logits(logits[:, delay:].float(), targets[:, :-delay], weights)
         network.zero_grad()
@@ -60,11 +58,11 @@ def to_onnx(network: BeatNetwork) -> bytes:
         warnings.simplefilter("ignore")
         torch.onnx.export(
             network,
-            (torch.zeros(1, 40, BANDS), network.initial_state()),
+            (torch.zeros(1, 40, FEATURES), network.initial_state()),
             model,
-            input_names=["envelopes", "state"],
+            input_names=["features", "state"],
             output_names=["logits", "next_state"],
-            dynamic_axes={"envelopes": {1: "frames"}, "logits": {1: "frames"}},
+            dynamic_axes={"features": {1: "frames"}, "logits": {1: "frames"}},
             dynamo=False,
         )
     return model.getvalue()

@@ -87,29 +87,62 @@ def _through_microphone(rng: Rng, signal: np.ndarray) -> np.ndarray:
     return np.tanh(noise.unit_rms(signal) * rng.uniform(0.3, 2)) if rng.random() < 0.12 else signal
 
 
-def simulated_fetus(rng: Rng) -> Clip:
-    s1_s = _fetal_beats(rng)
-    s2_s = _second_sounds(rng, s1_s, rng.uniform(0.135, 0.2))
-    pitch_hz = log_uniform(rng, 28, 75) if rng.random() < 0.55 else log_uniform(rng, 60, 260)
-    rough = rng.random() < (0.5 if pitch_hz > 70 else 0.1)
-    first = _sound_train(rng, s1_s, pitch_hz, rng.uniform(0.045, 0.115), rough)
-    second = _sound_train(rng, s2_s, pitch_hz * log_uniform(rng, 0.85, 1.7), rng.uniform(0.035, 0.085), rough)
+def _heart_sound(
+    rng: Rng, times_s: np.ndarray, pitch_hz: float, length_s: float, rough: bool, overtones: bool
+) -> np.ndarray:
+    """With `overtones`, shorter and fainter copies fill the bands above, as close to a valve."""
+    signal = _sound_train(rng, times_s, pitch_hz, length_s, rough)
+    if overtones:
+        for ratio, faintest_db in ((2.2, -20), (5.0, -35)):
+            above = _sound_train(
+                rng, times_s, min(ratio * pitch_hz, 350), length_s * rng.uniform(0.6, 1), rough=True
+            )
+            signal = signal + above * 10 ** (rng.uniform(faintest_db, -5) / 20)
+    return signal
+
+
+def _two_sounds(rng: Rng, s1_s: np.ndarray, s2_s: np.ndarray) -> np.ndarray:
+    pitch_hz = log_uniform(rng, 28, 75) if rng.random() < 0.65 else log_uniform(rng, 60, 260)
+    timbre = rng.random() < (0.5 if pitch_hz > 70 else 0.1), rng.random() < 0.15
+    first = _heart_sound(rng, s1_s, pitch_hz, rng.uniform(0.045, 0.115), *timbre)
+    second = _heart_sound(
+        rng, s2_s, pitch_hz * log_uniform(rng, 0.85, 1.7), rng.uniform(0.035, 0.085), *timbre
+    )
     # A slow heart with one audible sound cannot be told from the mother's, so it is left to be hers.
     weakest_db = -25 if len(s1_s) / CLIP_S > 110 / 60 and rng.random() < 0.25 else -13
-    signal = first + second * 10 ** (rng.uniform(weakest_db, 7) / 20)
-    return _clip(_through_microphone(rng, signal), s1_s, s2_s)
+    return first + second * 10 ** (rng.uniform(weakest_db, 7) / 20)
+
+
+def _gallop(rng: Rng, s1_s: np.ndarray, s2_s: np.ndarray) -> np.ndarray:
+    """High puffs of noise, several a cycle, as in many stethoscope records. The loudest stands for S1."""
+    pitch_hz = rng.uniform(190, 380)
+    signal = _sound_train(rng, s1_s, pitch_hz, rng.uniform(0.05, 0.13), rough=True)
+    for after_s in (s2_s - s1_s, *rng.uniform(-0.13, 0.24, rng.integers(1, 5))):
+        puff = _sound_train(
+            rng, s1_s + after_s, pitch_hz * rng.uniform(0.7, 1.3), log_uniform(rng, 0.04, 0.2), True
+        )
+        signal += puff * 10 ** (rng.uniform(-20, -2) / 20)
+    return signal
+
+
+def simulated_fetus(rng: Rng) -> Clip:
+    s1_s = _fetal_beats(rng)
+    s2_s = _second_sounds(rng, s1_s, rng.uniform(0.135, 0.195))
+    gallops = rng.random() < (0.35 if len(s1_s) / CLIP_S > 105 / 60 else 0.1)
+    return _clip(_through_microphone(rng, (_gallop if gallops else _two_sounds)(rng, s1_s, s2_s)), s1_s, s2_s)
 
 
 def simulated_mother(rng: Rng) -> Clip:
-    level = rng.uniform(55, 132)
+    # A fast mother is the hard case, so she is drawn more often.
+    level = rng.uniform(55, 132) if rng.random() < 0.7 else rng.uniform(100, 128)
     bpm = level + rng.uniform(0.5, 4) * noise.wander(rng, _TRACE_S, rng.uniform(1.5, 5))
     s1_s = beat_times(rng, _TRACE_S, bpm, CLIP_S, 0.004)
-    systole_s = max(0.225, rng.uniform(0.395, 0.47) - 0.0016 * level)
-    pitch_hz = log_uniform(rng, 15, 70) if rng.random() < 0.7 else log_uniform(rng, 60, 200)
-    rough = rng.random() < 0.35
-    first = _sound_train(rng, s1_s, pitch_hz, rng.uniform(0.07, 0.17), rough)
-    second = _sound_train(
-        rng, s1_s + systole_s, pitch_hz * rng.uniform(1, 1.7), rng.uniform(0.05, 0.12), rough
+    systole_s = max(0.205, rng.uniform(0.38, 0.47) - 0.0016 * level)
+    pitch_hz = log_uniform(rng, 15, 70) if rng.random() < 0.8 else log_uniform(rng, 60, 200)
+    timbre = rng.random() < 0.35, rng.random() < 0.55
+    first = _heart_sound(rng, s1_s, pitch_hz, rng.uniform(0.08, 0.17), *timbre)
+    second = _heart_sound(
+        rng, s1_s + systole_s, pitch_hz * rng.uniform(1, 1.7), rng.uniform(0.05, 0.12), *timbre
     )
     signal = first + second * 10 ** (rng.uniform(-25 if level < 100 else -12, 4) / 20)
     if rng.random() < 0.3:  # the flow murmur and the third sound of pregnancy
@@ -143,6 +176,14 @@ def simulated_clutter(rng: Rng) -> Clip:
             rng, times_s, log_uniform(rng, 20, 300), log_uniform(rng, 0.02, 0.25), rng.random() < 0.5
         )
         signal += knocks * np.exp(0.8 * noise.wander(rng, _TIME_S, rng.uniform(0.2, 3)))
+    if rng.random() < 0.4:
+        pitch_hz = log_uniform(rng, 25, 380)
+        rub = noise.band_noise(rng, SAMPLES, RATE_HZ, 0.7 * pitch_hz, 1.4 * pitch_hz, rng.uniform(1, 4))
+        swell = sum(
+            rng.uniform(0.3, 1) * noise.wander(rng, _TIME_S, log_uniform(rng, *s))
+            for s in ((0.04, 0.2), (0.2, 2))
+        )
+        signal += 2 * noise.unit_rms(rub * np.exp(swell))
     signal += rng.random() * noise.bursts(rng, SAMPLES, RATE_HZ, log_uniform(rng, 5, 150))
     return _clip(signal + rng.random() * noise.movement(rng, SAMPLES, RATE_HZ, log_uniform(rng, 2, 30)))
 

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor, nn
 
-from fpcg_ml.rhythm.envelopes import BANDS
+from fpcg_ml.rhythm.periodicity import FEATURES
 
 _FRAMES_PER_STEP = 2
 _OUTPUTS = 3
@@ -19,9 +19,9 @@ _LAYERS = (
 
 
 class BeatNetwork(nn.Module):
-    """Residual dilated convolutions of width 3 (Bai et al. 2018) over pairs of envelope frames.
+    """Residual dilated convolutions of width 3 (Bai et al. 2018) over pairs of frames.
 
-    `logits, state = network(envelopes, state)`: `envelopes` is (batch, frames, bands) with an even number of
+    `logits, state = network(features, state)`: `features` is (batch, frames, 19) with an even number of
     frames, `logits` (batch, frames, 3) for S1, S2 and a fetal heart being present, `delay_frames` late.
     `state` (batch, steps, width) holds each layer's past inputs.
     """
@@ -30,16 +30,16 @@ class BeatNetwork(nn.Module):
 
     def __init__(self, width: int = 64) -> None:
         super().__init__()
-        self.entry = nn.Linear(_FRAMES_PER_STEP * BANDS, width)
+        self.entry = nn.Linear(_FRAMES_PER_STEP * FEATURES, width)
         self.layers = nn.ModuleList(nn.Linear(3 * width, width) for _ in _LAYERS)
         self.head = nn.Linear(width, _FRAMES_PER_STEP * _OUTPUTS)
 
     def initial_state(self, batch: int = 1) -> Tensor:
         return torch.zeros(batch, sum(2 * dilation for dilation, _ in _LAYERS), self.entry.out_features)
 
-    def forward(self, envelopes: Tensor, state: Tensor | None = None) -> tuple[Tensor, Tensor]:
-        batch = envelopes.shape[0]
-        hidden = self.entry(envelopes.reshape(batch, -1, _FRAMES_PER_STEP * BANDS))
+    def forward(self, features: Tensor, state: Tensor | None = None) -> tuple[Tensor, Tensor]:
+        batch = features.shape[0]
+        hidden = self.entry(features.reshape(batch, -1, _FRAMES_PER_STEP * FEATURES))
         state = self.initial_state(batch).to(hidden) if state is None else state
         pasts = state.split([2 * dilation for dilation, _ in _LAYERS], dim=1)
         kept = []

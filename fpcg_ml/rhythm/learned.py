@@ -8,6 +8,7 @@ import numpy as np
 
 from fpcg_ml.errors import FpcgError
 from fpcg_ml.kernels.jit import jit
+from fpcg_ml.rhythm.periodicity import Periodicity
 from fpcg_ml.rhythm.sound_detector import SoundDetector
 from fpcg_ml.runtime.onnx_session import session_for
 
@@ -19,6 +20,7 @@ _NEAR_BEATS, _FAR_BEATS = 2, 8
 class _NetworkState:
     session: Any
     past: np.ndarray
+    periodicity: Periodicity = field(default_factory=Periodicity)
 
 
 @dataclass(frozen=True)
@@ -52,7 +54,8 @@ class LearnedDetector(SoundDetector):
     ) -> tuple[np.ndarray, np.ndarray]:
         # The network takes frames in pairs; only the last hop of a stream can be odd.
         paired = np.pad(envelopes, ((0, 1), (0, 0))) if len(envelopes) % 2 else envelopes
-        logits, memory.past = memory.session.run(None, {"envelopes": paired[None], "state": memory.past})
+        features = memory.periodicity.push(paired)
+        logits, memory.past = memory.session.run(None, {"features": features[None], "state": memory.past})
         cues = logits[0, : len(envelopes)].astype(np.float64)
         return np.repeat(cues[:, :1] - self.prior_logit, len(intervals), axis=1), cues
 
