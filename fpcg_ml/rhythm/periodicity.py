@@ -1,6 +1,6 @@
 """The beat network's input: envelopes, and how each part of the spectrum repeats itself.
 
-Convolutions learn the shape of a heart sound easily, but hardly the products that reveal a rhythm of any shape.
+Convolutions learn the shape of a sound easily, but hardly the products that reveal a rhythm of any shape.
 """
 
 import numpy as np

@@ -5,6 +5,8 @@ import numpy as np
 import pytest
 
 from fpcg_ml.rhythm.decoder import RhythmDecoder
+from fpcg_ml.rhythm.envelopes import BANDS
+from fpcg_ml.rhythm.periodicity import Periodicity
 
 SHORTEST, LONGEST, STIFFNESS, JUMP_COST = 4, 11, 6.0, 2.5
 INTERVALS = range(SHORTEST, LONGEST + 1)
@@ -45,3 +47,15 @@ def test_bridges_a_missing_beat_and_skips_a_stray_one():
     evidence[beats[5]] = -2.0
     evidence[beats[8] + 4] = 3.0
     np.testing.assert_array_equal(RhythmDecoder(SHORTEST, LONGEST, STIFFNESS, 10.0).push(evidence), beats)
+
+
+def test_periodicity_finds_a_cycle_of_any_shape_and_none_in_noise():
+    rng = np.random.default_rng(0)
+    envelopes = rng.normal(0, 0.5, (1400, BANDS)).astype(np.float32)
+    envelopes[:, 7:] = np.tile(envelopes[:70, 7:], (20, 1))
+    periodicity = Periodicity()
+    features = np.concatenate([periodicity.push(part) for part in np.split(envelopes, [0, 7, 900])])
+    np.testing.assert_array_equal(features, Periodicity().push(envelopes))
+    strength, _, pace = features[-1, BANDS:].reshape(3, 3).T
+    assert strength[2] > 2 > 1 > strength[:2].max()
+    assert pace[2] / strength[2] == pytest.approx(np.log(0.7 / 0.5))
