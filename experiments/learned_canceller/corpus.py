@@ -9,7 +9,15 @@ from scipy.signal import lfilter, resample_poly
 from fpcg_ml.recording import Recording
 from fpcg_ml.simulate import noise, simulate_pcg
 from fpcg_ml.simulate.body import through_body
-from fpcg_ml.simulate.remix import Donor, fetal_donors, maternal_donors, remix, stethoscope_donors
+from fpcg_ml.simulate.remix import (
+    ALL_CLIPS,
+    Donor,
+    fetal_donors,
+    maternal_donors,
+    named_donors,
+    remix,
+    stethoscope_donors,
+)
 from fpcg_ml.stages import RATE_HZ
 
 # Abdomens from fpcgdb, abdomens from sufhsdb, and chests from sufhsdb. The test split holds the three women
@@ -19,7 +27,6 @@ _WOMEN = {
     "val": ("p17 p18 p19 p20", "9", "10 36 62"),
     "test": ("p01 p06 p15 p22 p23 p24 p25 p26", "78 80 82 84 87", "19 27 47 72 90"),
 }
-_ALL_CLIPS = 26
 
 
 @dataclass(frozen=True)
@@ -46,15 +53,8 @@ def data_root() -> str:
 
 def load_splits() -> dict[str, Split]:
     root = data_root()
-    pools = fetal_donors(root, _ALL_CLIPS), stethoscope_donors(root), maternal_donors(root)
-    return {name: Split(*map(_pick, pools, women)) for name, women in _WOMEN.items()}
-
-
-def _pick(donors: list[Donor], women: str) -> list[Donor]:
-    by_name = {donor.subject.split("/")[1]: donor for donor in donors}
-    if missing := [woman for woman in women.split() if woman not in by_name]:
-        raise SystemExit(f"{data_root()} has no recording of these women: {', '.join(missing)}.")
-    return [by_name[woman] for woman in women.split()]
+    pools = fetal_donors(root, ALL_CLIPS), stethoscope_donors(root), maternal_donors(root)
+    return {name: Split(*map(named_donors, pools, map(str.split, women))) for name, women in _WOMEN.items()}
 
 
 def training_example(rng: np.random.Generator, split: Split, samples: int) -> np.ndarray:

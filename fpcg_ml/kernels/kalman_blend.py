@@ -62,7 +62,7 @@ def _fit_gain(
     predicted: np.ndarray,
     gain: np.ndarray,
 ) -> None:
-    """Fill `predicted` for the block in slot `own` and its neighbours, and `gain` (FRAMES,) for that block."""
+    """Fill `predicted` for the block in slot `own` and its neighbours, and that block's `gain`."""
     stiffness = np.full(FRAMES, rules.gain_stiffness)
     gain[:] = 0.0
     for block in range(3):

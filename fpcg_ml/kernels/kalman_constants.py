@@ -1,4 +1,4 @@
-"""The fixed numbers that the Kalman canceller's layer and kernels share. Its networks were trained on them."""
+"""Numbers that the Kalman canceller's layer and kernels share. Its networks were trained on them."""
 
 TINY = 1e-100
 LEVEL_RATE = 1 / 16

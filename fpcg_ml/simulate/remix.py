@@ -22,6 +22,8 @@ from fpcg_ml.stages import RATE_HZ
 
 _CREDIT = f"Fetal sounds: {DATASETS['fpcgdb'].credit}. Maternal sounds: {DATASETS['sufhsdb'].credit}."
 _FADE_S = 0.03
+ALL_CLIPS = 26
+"""The women of fpcgdb."""
 
 
 @dataclass(frozen=True)
@@ -94,6 +96,14 @@ def pair_donors(fetuses: Sequence[Donor], mothers: Sequence[Donor]) -> list[tupl
             f"{len(mothers)}. Use fewer clips, or add m*.wav files from sufhsdb."
         )
     return [(fetus, list(mothers[index :: len(fetuses)])) for index, fetus in enumerate(fetuses)]
+
+
+def named_donors(donors: Sequence[Donor], names: Sequence[str | int]) -> list[Donor]:
+    """The donors of these women, in this order. A name is a subject without its set: `p06`, or 27."""
+    by_name = {donor.subject.rpartition("/")[2]: donor for donor in donors}
+    if isinstance(names, str | int) or not len(names) or any(str(name) not in by_name for name in names):
+        raise FpcgError(f"Cannot find the donors {names}. Give a list of these: {', '.join(by_name)}.")
+    return [by_name[str(name)] for name in names]
 
 
 def donor_files(root: str | Path | None = None) -> list[Path]:

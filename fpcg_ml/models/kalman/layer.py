@@ -38,7 +38,7 @@ class KalmanState(NamedTuple):
 class KalmanLayer(nn.Module):
     """`error, state = layer(primary, reference, state=None)` at 1 kHz; `error` is `delay` samples late.
 
-    A slow and a fast Kalman filter learn the body path from blocks of short-time spectra, and the output blends
+    A slow and a fast Kalman filter learn the body path from short-time spectra, and the output blends
     what they leave. `rules` are the settings of `KalmanCanceller`, all trained. With `learned`, two networks
     add their corrections to the rules, as in Meta-AF (Casebeer et al. 2023) and neural Kalman filtering.
     """
