@@ -6,6 +6,6 @@ gate: 0.3
 gate_window_s: 2.0
 about:
   summary: Piezo discs and PVDF films, with a mains notch and a gate against loose sensors.
-  model: {with_reference: nlms, several_channels: bursts, one_channel: none}
+  model: {with_reference: learned_canceller, several_channels: bursts, one_channel: none}
   detector: tracker
   maternal: maternal_sounds
