@@ -15,7 +15,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _MAX_CURVES = 10
-_SNR_BIN_DB = 2.0
+_SNR_BIN_DB = 1.5
 _STYLE = """
 body { font: 15px/1.45 system-ui, sans-serif; margin: 2rem; color: #1c2430; }
 table { border-collapse: collapse; font-variant-numeric: tabular-nums; }
@@ -83,7 +83,7 @@ def _numbers(board: Leaderboard) -> list[dict[str, Any]]:
 
 
 def snr_figure(board: Leaderboard) -> "Figure | None":
-    """The leading methods against input SNR: dots are records, lines join the means of 2 dB bins."""
+    """The leading methods against input SNR: dots are records, lines join the means of narrow bins."""
     from matplotlib.figure import Figure
 
     records = {
@@ -98,7 +98,7 @@ def snr_figure(board: Leaderboard) -> "Figure | None":
     for axes, name in zip(figure.subplots(1, len(names), squeeze=False)[0], names, strict=True):
         for index, (method, rows) in enumerate(records.items()):
             snr, value = np.reshape([(row["snr_in"], row[name]) for row in rows if name in row], (-1, 2)).T
-            bins = np.unique(np.round(snr / _SNR_BIN_DB), return_inverse=True)[1]
+            bins = _bins(snr)
             means = [np.bincount(bins, values) / np.bincount(bins) for values in (snr, value)]
             label = method.replace("$", r"\$").lstrip("_") if name == names[0] else None
             axes.plot(snr, value, ".", color=f"C{index}", alpha=0.3)
@@ -107,6 +107,15 @@ def snr_figure(board: Leaderboard) -> "Figure | None":
         axes.grid(alpha=0.3)
     figure.legend(loc="outside lower center", ncols=len(names) + 1, frameon=False)
     return figure
+
+
+def _bins(snr_db: np.ndarray) -> np.ndarray:
+    """Each value's bin. A bin starts at a value, as a fixed edge could cut through the records of one SNR."""
+    starts: list[float] = []
+    for value in np.sort(snr_db):
+        if not starts or value > starts[-1] + _SNR_BIN_DB:
+            starts.append(value)
+    return np.searchsorted(starts, snr_db, side="right") - 1
 
 
 def _page(board: Leaderboard, rows: list[dict[str, Any]], caption: str) -> str:

@@ -2,19 +2,22 @@
 
 import re
 from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import dataclass, field
 from typing import Any
 
+import safetensors.numpy
 import yaml
 from tqdm import tqdm
 
 from fpcg_ml import catalog
+from fpcg_ml.atomic import atomic_path
 from fpcg_ml.errors import FpcgError
 from fpcg_ml.metrics.directions import COST, HEADINGS
 from fpcg_ml.metrics.scoring import summarize
 from fpcg_ml.report import tables
 from fpcg_ml.runtime.bundle import save_bundle
-from fpcg_ml.runtime.probe import BUNDLE_ARTIFACT
+from fpcg_ml.runtime.probe import BUNDLE_ARTIFACT, PROBE_ARTIFACT, record_probe
 from fpcg_ml.studies.result import StudyResult
 from fpcg_ml.training.assembly import (
     DataModule,
@@ -65,6 +68,7 @@ def run_job(store: Store, job: Job, is_verbose: bool = True) -> Outcome:
     tags |= data_tags(config, data) | job.all_tags
     with tracked_run(store, tracking["experiment"], name, tags, job.reopen) as tracker:
         log_config(tracker, config)
+        tracker.log_dataset(tags["dataset"], tags["data_fingerprint"])
         fitted = fit_pipeline(config, data, tracker, is_verbose)
         # The model is on disk before anything else can go wrong.
         has_bundle = _save_model(tracker, fitted, name)
@@ -161,8 +165,12 @@ def _log_model(tracker: Tracker, fitted: Fitted) -> None:
     try:
         if tracker.sync():
             store.call(log_pipeline_model, tracker.run_id, path, client=store.client, **probed)
+            return
     except FpcgError as error:
         say(f"{BUNDLE_ARTIFACT} is kept, but not logged as an MLflow model: {error}")
+    # `fpcg export` holds the bundle against the probe, so that too must wait for the store.
+    with suppress(FpcgError), atomic_path(tracker.artifacts / PROBE_ARTIFACT) as kept:
+        kept.write_bytes(safetensors.numpy.save(record_probe(fitted.pipeline, fitted.layout)))
 
 
 def _run_study(config: RunConfig, tracker: Tracker) -> Outcome:

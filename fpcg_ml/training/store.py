@@ -4,9 +4,10 @@ import json
 import os
 import re
 import shutil
+import sqlite3
 import time
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import suppress
+from contextlib import closing, suppress
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -26,6 +27,12 @@ PARENT_TAG = "mlflow.parentRunId"
 _BUSY_ATTEMPTS = 6
 _METRICS_PER_BATCH = 1000
 _RANKINGS = (("f1", "sdr"), ("sdr",), ("fhr_mae",))
+_LOCATION_COLUMNS = (
+    ("experiments", "artifact_location"),
+    ("runs", "artifact_uri"),
+    ("logged_models", "artifact_location"),
+    ("model_versions", "storage_location"),
+)
 
 T = TypeVar("T")
 
@@ -65,6 +72,8 @@ class Store:
                     "folder that holds mlruns/, or set MLFLOW_TRACKING_URI."
                 )
             _create_database(self.database)
+        elif self.database:
+            _follow_a_move(self.database)
         self.client = self.call(MlflowClient, uri, uri)
         _point_mlflow_at(uri)
 
@@ -217,6 +226,23 @@ def _create_database(path: Path) -> None:
             say(f"Creating the run store {path}")
             with atomic_path(path) as temporary:
                 SqlAlchemyStore(sqlite_uri(temporary), (path.parent / "artifacts").as_uri()).engine.dispose()
+
+
+def _follow_a_move(database: Path) -> None:
+    """MLflow stores absolute paths, and has no call to change them when mlruns/ is moved or copied."""
+    folder = database.parent / "artifacts"
+    # MLflow reports a damaged database in its own words, and a read-only one stays as it is.
+    with suppress(sqlite3.Error), closing(sqlite3.connect(database, timeout=30)) as connection, connection:
+        for experiment_id, old in connection.execute(
+            "SELECT experiment_id, artifact_location FROM experiments WHERE artifact_location != ?",
+            [folder.as_uri()],
+        ).fetchall():
+            runs = connection.execute("SELECT run_uuid FROM runs WHERE experiment_id = ?", [experiment_id])
+            if old.startswith("file:") and any((folder / run_id).is_dir() for (run_id,) in runs.fetchall()):
+                for table, column in _LOCATION_COLUMNS:
+                    statement = f"UPDATE {table} SET {column} = :new || substr({column}, length(:old) + 1)"
+                    statement += f" WHERE instr({column} || '/', :old || '/') = 1"
+                    connection.execute(statement, {"old": old, "new": folder.as_uri()})
 
 
 def _best(runs: list[Run], rankings: Sequence[tuple[str, ...]]) -> Run:

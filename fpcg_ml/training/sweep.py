@@ -91,7 +91,8 @@ def _run_child(task: dict[str, Any]) -> None:
     except Exception as error:
         say(f"[{task['position']}] {job.name} failed: {describe(error)}")
     else:
-        shown = [f"{key} {metrics[key]:.2f}" for key in ("val/sdr", "val/f1") if key in metrics]
+        part = "val" if any(key.startswith("val/") for key in metrics) else "test"
+        shown = [f"{key} {metrics[key]:.2f}" for key in (f"{part}/sdr", f"{part}/f1") if key in metrics]
         say(f"[{task['position']}] {job.name}: {', '.join(shown) or 'done'}")
 
 

@@ -14,7 +14,7 @@ from functools import cache
 from pathlib import Path
 from typing import Any
 
-from mlflow.entities import Param, RunTag
+from mlflow.entities import Dataset, DatasetInput, Param, RunTag
 
 import fpcg_ml
 from fpcg_ml.atomic import atomic_path, write_text
@@ -47,6 +47,13 @@ class Tracker:
         entries = [Param(_key(key), _value(value)) for key, value in params.items()]
         for start in range(0, len(entries), _PER_BATCH):
             self.store.call(self.store.client.log_batch, self.run_id, params=entries[start:][:_PER_BATCH])
+
+    def log_dataset(self, name: str, fingerprint: str) -> None:
+        """Fill the UI's Dataset column and filter. The tags say the same, so a refusal loses nothing."""
+        dataset = DatasetInput(Dataset(name[:_KEY_LENGTH], fingerprint, "fpcg", "{}"))
+        for _ in range(2):  # of two jobs that add a new data set at once, one is refused
+            with suppress(StoreError):
+                return self.store.call(self.store.client.log_inputs, self.run_id, [dataset])
 
     def set_tags(self, tags: Mapping[str, Any]) -> None:
         """Tags wait for `sync` or the end of the run, as metrics do."""
@@ -108,7 +115,7 @@ def tracked_run(
     store: Store, experiment: str, name: str, tags: Mapping[str, Any], reopen: str | None = None
 ) -> Iterator[Tracker]:
     """A run that ends FINISHED, FAILED or KILLED. `reopen` is the id of an earlier attempt to carry on."""
-    tags = {key: _value(value) for key, value in tags.items() if value is not None}
+    tags = {_key(str(key)): _value(value) for key, value in tags.items() if value is not None}
     tags |= _provenance() | {"fpcg.process": process_token()}
     with termination_as_interrupt():
         if reopen:

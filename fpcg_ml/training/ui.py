@@ -34,18 +34,7 @@ def serve_ui(port: int | None = None) -> None:
         print(f"The runs are on a server: {store.shown_uri.rstrip('/')}{_runs_page(store)}")
         return
     port = _free_port(port)
-    command = [
-        sys.executable,
-        "-m",
-        "mlflow",
-        "server",
-        "--host",
-        _HOST,
-        "--port",
-        str(port),
-        "--workers",
-        "1",
-    ]
+    command = [sys.executable, "-m", "mlflow", "server", f"--host={_HOST}", f"--port={port}", "--workers=1"]
     # In the environment, a database password stays out of the process list.
     environment = _SERVER_SETTINGS | os.environ | {"MLFLOW_BACKEND_STORE_URI": store.uri}
     say(f"Starting the MLflow UI on {store.shown_uri}")
@@ -65,7 +54,8 @@ def serve_ui(port: int | None = None) -> None:
 
 def _runs_page(store: Store) -> str:
     newest = next(store.runs(), None)
-    return f"/#/experiments/{newest.info.experiment_id}/runs" if newest else "/"
+    # Without the query, the menu is that for language models.
+    return f"/#/experiments/{newest.info.experiment_id}/runs?workflowType=machine_learning" if newest else "/"
 
 
 def _free_port(asked: int | None) -> int:

@@ -14,7 +14,7 @@ FAULTY = "model._target_=tests.training.faults.Faulty"
 
 @dataclass(frozen=True)
 class Faulty(Extractor):
-    """Scales the signal by `gain`. A `fault` strikes once for each folder, at a gain of `from_gain` or more."""
+    """Scales the signal by `gain`. A `fault` strikes once in a folder, from a gain of `from_gain` up."""
 
     gain: float = 1.0
     fault: str = "none"

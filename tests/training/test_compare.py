@@ -1,5 +1,6 @@
 import csv
 import io
+import shutil
 from dataclasses import replace
 from html.parser import HTMLParser
 from pathlib import Path
@@ -9,7 +10,7 @@ import pytest
 
 from fpcg_ml.metrics.ranking import Entry, rank
 from fpcg_ml.metrics.scoring import RatePairs, RecordScore
-from fpcg_ml.report.leaderboard import render
+from fpcg_ml.report.leaderboard import render, snr_figure
 
 AWKWARD = '=1+1 | <b>x</b> & 50% $a_$ \\in{x} [l](u) "q"\nč'
 
@@ -52,6 +53,14 @@ def test_a_rate_error_brings_its_coverage():
     assert rank([entry("a", range(8))], columns=["fhr_mae"]).columns == ["sdr", "fhr_mae", "coverage"]
 
 
+def test_the_plot_joins_the_means_of_records_at_one_snr():
+    measured = entry("a", [1, 3, 8])
+    for score, snr_db in zip(measured.scores, (-5.01, -4.99, 0), strict=True):
+        score.averaged["snr_in"] = snr_db
+    _, means = snr_figure(rank([measured])).axes[0].lines
+    np.testing.assert_allclose(means.get_xydata(), [[-5, 2], [0, 8]])
+
+
 def test_csv_holds_numbers_and_no_formula(board):
     leader, *_ = csv.DictReader(io.StringIO(render(board, "csv")))
     assert leader["method"] == "'" + AWKWARD
@@ -91,3 +100,13 @@ def test_the_command_pools_seeds_keeps_settings_apart_and_writes_every_format(pr
         assert mark in Path(f"board.{suffix}").read_text(encoding="utf-8")
     project.fpcg("compare", "--plot", "snr.svg")
     assert "SNR in" in Path("snr.svg").read_text(encoding="utf-8")
+
+
+def test_a_store_can_be_moved_to_another_folder(project, monkeypatch):
+    project.fpcg("run", "model=none")
+    before = project.fpcg("compare")
+    shutil.move("mlruns", "on the laptop/mlruns")
+    monkeypatch.chdir("on the laptop")
+    assert project.fpcg("compare") == before
+    project.fpcg("run", "model=bandpass")
+    assert not Path("../mlruns").exists()

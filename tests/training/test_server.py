@@ -33,7 +33,9 @@ class Server:
     def start(self):
         command = [sys.executable, "-m", "mlflow", "server", "--host", "127.0.0.1", "--port", str(self.port)]
         command += ["--workers", "1", "--backend-store-uri", "sqlite:///mlflow.db"]
-        self.process = psutil.Popen(command, cwd=self.folder, env=os.environ | _SERVER_SETTINGS)
+        with (self.folder / "log").open("a") as log:
+            settings = os.environ | _SERVER_SETTINGS
+            self.process = psutil.Popen(command, cwd=self.folder, env=settings, stdout=log, stderr=log)
         direct = urllib.request.build_opener(urllib.request.ProxyHandler({}))
         for _ in range(1500):
             with suppress(OSError), direct.open(f"{self.uri}/health"):

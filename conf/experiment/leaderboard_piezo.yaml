@@ -1,0 +1,18 @@
+# @package _global_
+# Every method for an array of abdominal sensors, with its shipped settings, on simulated women.
+defaults:
+  - override /data: synthetic_pcg
+  - override /protocol: test_only
+
+data: {records: 12, seed: 3, duration_s: 40.0, sensor: piezo}
+trainer: {max_epochs: 0}
+tracking: {plots: false}
+columns: [sdr, f1, fhr_mae, coverage, cpu_ms_per_s]
+methods:
+  none: [model=none]
+  pca: [model=pca]
+  fastica: [model=fastica]
+  sobi: [model=sobi]
+  bss: [model=bss]
+  bss_wtst: [model=bss_wtst]
+  bursts: [model=bursts]
