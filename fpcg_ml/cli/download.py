@@ -8,7 +8,7 @@ from pathlib import Path
 def main(argv: list[str]) -> int:
     parser = argparse.ArgumentParser(
         prog="fpcg download",
-        description="Fetch a public data set from PhysioNet. Files are checked by SHA-256; run it again to resume.",
+        description="Fetch a public data set from PhysioNet, checked by SHA-256. Run it again to resume.",
     )
     parser.add_argument(
         "name", nargs="?", help="sufhsdb, fpcgdb, cinc2013, adfecgdb or nifecgdb; none lists them"

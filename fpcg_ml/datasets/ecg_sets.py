@@ -38,7 +38,7 @@ def _fetal_truth(recording: Recording, *candidates: Path) -> Truth:
 
 
 def read_cinc2013(files: list[Path], drop_unreliable: bool = False) -> Iterator[Recording]:
-    """Records cut from adfecgdb take that woman's id. `drop_unreliable` leaves out the seven that papers do."""
+    """Records cut from adfecgdb take that woman's id. `drop_unreliable` drops the seven that papers do."""
     for path in files:
         unreliable = path.stem in _UNRELIABLE_LABELS
         if unreliable and drop_unreliable:

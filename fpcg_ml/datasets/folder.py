@@ -57,8 +57,8 @@ def load_folder(
             f"{len(failures)} of {len(entries)} recordings cannot be read:\n  "
             + "\n  ".join(failures[:10])
             + "\n"
-            "Here --fs, --abdominal and --thoracic are data.fs, data.abdominal and data.thoracic, or columns of "
-            "manifest.csv. data.skip_bad=true goes on without these files."
+            "Here --fs, --abdominal and --thoracic are data.fs, data.abdominal and data.thoracic, or "
+            "columns of manifest.csv. data.skip_bad=true goes on without these files."
         )
     notes = Counter(note for recording in recordings for note in recording.meta["notes"])
     if not any("subject" in entry.values for entry in entries) and len(entries) > 1:
@@ -164,8 +164,9 @@ def _beats(recording: Recording, path: Path | None) -> np.ndarray | None:
     inside = beats_s[beats_s <= recording.duration_s]
     if len(inside) < 0.5 * len(beats_s):
         raise FpcgError(
-            f"{path}: Its beats run to {beats_s[-1]:g} s but {recording.name} lasts {recording.duration_s:g} s. "
-            "Check that they belong together, and head the column time_s, time_ms or sample."
+            f"{path}: Its beats run to {beats_s[-1]:g} s but {recording.name} lasts "
+            f"{recording.duration_s:g} s. Check that they belong together, and head the column time_s, "
+            "time_ms or sample."
         )
     if len(inside) < len(beats_s):
         recording.meta["notes"].append("Labels after the end of the recording were left out.")

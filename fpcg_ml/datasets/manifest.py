@@ -16,7 +16,17 @@ from fpcg_ml.formats.sheet import Sheet, read_sheet
 from fpcg_ml.recording import SENSORS
 
 _FILES = ("fetal", "beats", "maternal_beats", "ctg")
-_NUMBERS = ("fs", "channels", "week", "labelled_start_s", "labelled_end_s", "ctg_offset_s", "breathing_per_min", "t_qrs", "snr_db")  # fmt: skip
+_NUMBERS = (
+    "fs",
+    "channels",
+    "week",
+    "labelled_start_s",
+    "labelled_end_s",
+    "ctg_offset_s",
+    "breathing_per_min",
+    "t_qrs",
+    "snr_db",
+)
 _CHOICES = {"sensor": SENSORS, "origin": ("real", "mixed", "simulated"), "split": ("train", "val", "test")}
 COLUMNS = ("file", "subject", "abdominal", "thoracic", "block", "pcm", *_FILES, *_NUMBERS, *_CHOICES)
 _ALIASES = {
@@ -110,7 +120,8 @@ def _check_subjects(entries: list[Entry], lines: list[int]) -> None:
     for line, entry, subject in zip(lines, entries, named, strict=True):
         if subject and spellings.setdefault(subject.casefold(), subject) != subject:
             raise FpcgError(
-                f"Line {line}: is {subject!r} the same woman as {spellings[subject.casefold()]!r}? Spell them alike, or apart."
+                f"Line {line}: is {subject!r} the same woman as {spellings[subject.casefold()]!r}? "
+                "Spell them alike, or apart."
             )
         key = (entry.path, entry.values.get("block"), entry.values.get("abdominal"))
         if seen.setdefault(key, line) != line:

@@ -87,7 +87,7 @@ def public_set(name: str) -> PublicSet:
 
 
 def dataset_files(name: str, root: str | Path | None = None) -> list[Path]:
-    """The record files of a set. `root` is its own folder, or one that holds it as PhysioNet or `download` do."""
+    """The record files of a set. `root` is its own folder, or one above it in PhysioNet's layout or ours."""
     described = public_set(name)
     root = data_root() if root is None else Path(str(root)).expanduser()
     project = (described.project or name).partition("/")[0]

@@ -6,8 +6,8 @@ from pathlib import Path
 from fpcg_ml.datasets.manifest import Entry
 from fpcg_ml.recording import SENSORS
 
-_RECORDINGS = {".wav", ".flac", ".hea", ".dat", ".edf", ".bdf", ".tdms", ".lvm", ".mat", ".npy", ".npz", ".csv", ".tsv", ".txt", ".pcm", ".raw"}  # fmt: skip
-# {stem} is the recording's name without its suffix, {name} with it, and {number} the digits that end the stem.
+_RECORDINGS = re.compile(r"\.(wav|flac|ogg|aiff?|hea|dat|[eb]df|tdms|lvm|mat|np[yz]|[ct]sv|txt|pcm|raw)")
+# {stem} is the recording's name without its suffix, and {number} the digits that end the stem.
 _SIDECARS = {
     "fetal": ("{stem}.fetal.wav", "{stem}.truth.wav", "truth_{number}.wav"),
     "beats": ("{stem}.beats.csv", "{stem}.beats.txt", "{stem}.fqrs", "{stem}.fqrs.txt", "beats_{number}.csv"),
@@ -33,11 +33,11 @@ def sidecars(path: Path) -> dict[str, Path]:
 
 
 def scan(root: Path) -> list[Entry]:
-    """Every recording under `root`. One that starts with a sensor's name, as piezo_1.txt does, is of that sensor."""
+    """Every recording under `root`. A name such as piezo_1.txt tells its sensor."""
     files = [
         path
         for path in sorted(root.rglob("*"))
-        if path.suffix.lower() in _RECORDINGS
+        if _RECORDINGS.fullmatch(path.suffix.lower())
         and not _NOT_RECORDINGS.fullmatch(path.stem)
         and not any(part.startswith((".", "~$", "__MACOSX")) for part in path.relative_to(root).parts)
         and path.is_file()
@@ -47,7 +47,8 @@ def scan(root: Path) -> list[Entry]:
     folders = {path.relative_to(root).parts[0] for path in files if path.parent != root}
     entries = []
     for path in files:
-        values = {"sensor": sensor for sensor in SENSORS if re.match(rf"{sensor}[-_]\d", path.stem)}
+        named = re.match(rf"({'|'.join(SENSORS)})[-_]\d", path.stem)
+        values = {"sensor": named[1]} if named else {}
         if len(folders) > 1 and path.parent != root:
             values["subject"] = path.relative_to(root).parts[0]
         entries.append(Entry(path, values))

@@ -18,7 +18,7 @@ _MIN_SAMPLES = 8
 
 
 def open_arrays(file_format: str, variables: dict[str, Any]) -> Source:
-    """Variables of one length form a block. A value is a list of strings, or has a shape, a dtype and slices."""
+    """Variables of one length form a block. A value is a list of strings, or like an array."""
     keys = {name: "".join(words_of(name.rpartition(".")[2])) for name in variables}
     numeric = {
         name: value

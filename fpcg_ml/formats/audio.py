@@ -76,7 +76,7 @@ def _channels(info: Any, frames: int | None) -> tuple[Channel, ...]:
 
 
 def _data_chunk(path: Path) -> tuple[int, int]:
-    """A WAV's first sample byte and promised length, which libsndfile silently cuts to what is there; else 0."""
+    """A WAV's first sample byte and promised length, which libsndfile cuts to what is there; else 0."""
     frame_bytes = 0
     with path.open("rb") as file:
         if file.read(12)[:4] != b"RIFF":

@@ -51,7 +51,7 @@ def join(blocks: Sequence[Block]) -> Block:
 
 
 def choose_block(source: Source, block: int | str | None, selectors: Sequence[Selector]) -> Block:
-    """`block` is a 1-based number, a range such as `2-5`, or a name. Without it, the only run that can be meant."""
+    """`block` is a 1-based number, a range such as `2-5`, or a name. Without it, the only run that fits."""
     if block is not None:
         return _named_block(source, str(block).strip())
     runs = runs_of(source)
@@ -64,7 +64,8 @@ def choose_block(source: Source, block: int | str | None, selectors: Sequence[Se
         raise FpcgError(f"It holds {len(usable)} separate blocks. Choose one with --block: {choices}.")
     if len(runs) > 1:
         source.notes.append(
-            f"Of {len(source.blocks)} blocks, took the only one that fits: {_describe(usable[0], joined[usable[0]])}."
+            f"Of {len(source.blocks)} blocks, took the only one that fits: "
+            f"{_describe(usable[0], joined[usable[0]])}."
         )
     elif len(source.blocks) > 1:
         source.notes.append(f"Joined {len(source.blocks)} blocks that follow one another.")

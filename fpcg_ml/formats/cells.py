@@ -17,7 +17,7 @@ _MISSING = re.compile(
     r"|-+|\?|\*|\u2013|\u2014|n/?a|null|none|#n/a|#nv|#num!|#value!|#div/0!|[-+]?1[.,]#[a-z]+\d*|-?nan(\(\w+\))?",
     re.IGNORECASE,
 )
-_NUMBER = re.compile(r"[-+]?(?:(?:\d+\.?\d*|\.\d+)(?:e[-+]?\d+)?|inf(?:inity)?)", re.IGNORECASE)
+_NUMBER = re.compile(r"[-+]?(?:(?:\d++\.?\d*+|\.\d+)(?:e[-+]?\d+)?|inf(?:inity)?)", re.IGNORECASE)
 _GROUPED = re.compile(r"[-+]?[1-9]\d{0,2}(?:[ '\u00a0\u202f\u2019]\d{3})+(?:[.,]\d*)?")
 _GROUPED_BY = {
     mark: re.compile(rf"[-+]?[1-9]\d{{0,2}}(?:\{mark}\d{{3}})+(?:\{decimal}\d*)?")
@@ -94,7 +94,7 @@ def decimal_mark(cells: Sequence[str]) -> str:
 
 
 def dialect_of(rows: Sequence[Sequence[str]], delimiter: str | None) -> Dialect:
-    """The dialect of a table that may have passed through a spreadsheet. Refuses marks that could be either."""
+    """The dialect of a table that a spreadsheet may have saved. Refuses a mark that could be either kind."""
     cells = [cell for row in rows for cell in row]
     for column in () if _proven_mark(cells) else zip_longest(*rows, fillvalue=""):
         example = next(filter(None, map(_EITHER_MARK.fullmatch, column)), None)
@@ -102,7 +102,7 @@ def dialect_of(rows: Sequence[Sequence[str]], delimiter: str | None) -> Dialect:
         has_bare = sum(bool(re.fullmatch(r"[-+]?\d{2,3}", cell)) for cell in column) >= 2
         if example and (example[1] == "," if delimiter == "," else has_bare):
             raise FpcgError(
-                f"The mark in {example[0]!r} could mean decimals or thousands. Save it without thousands marks."
+                f"The mark in {example[0]!r} could mean decimals or thousands. Leave out thousands marks."
             )
     return Dialect(delimiter, decimal_mark(cells))
 

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from fpcg_ml.errors import FpcgError
-from fpcg_ml.formats.source import add_note, missing
+from fpcg_ml.formats.source import add_note, check_missing, missing
 
 MAX_GAP_S = 3600
 _BINARY_AND_AUDIO_RATES = (*(2.0**power for power in range(7, 18)), 11025.0, 22050.0, 44100.0)
@@ -106,7 +106,7 @@ def fill_gaps(
 
     With `restarts`, time may run backward, as where LabVIEW counts from zero at each write.
     """
-    fs, last_s, last_row = clock.fs, math.nan, -1
+    fs, last_s, last_row, skipped = clock.fs, math.nan, -1, 0
     for chunk in chunks:
         rows = np.flatnonzero(np.abs(chunk[0]) < 1e19)
         times = np.concatenate([[last_s], chunk[0, rows] * scale_s])
@@ -114,8 +114,11 @@ def fill_gaps(
         excess = steps - (np.diff(rows, prepend=last_row) - 1) / fs
         longest_s = clock.longest_step_s + _coarse_rounding(steps)
         start = 0
-        for at in np.flatnonzero((excess > longest_s) | ((steps < -1.5 / fs) & (not restarts))):
+        breaks = np.flatnonzero((excess > longest_s) | ((steps < -1.5 / fs) & (not restarts)))
+        for at in breaks:
             _check_step(times[at], times[at + 1])
+        check_missing(skipped := skipped + round(excess[breaks].sum() * fs))
+        for at in breaks:
             yield chunk[1:, start : rows[at]]
             start = rows[at]
             if not any(note.startswith("Time skips") for note in notes):

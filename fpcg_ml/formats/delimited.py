@@ -4,7 +4,7 @@ import re
 from collections import Counter
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
-from itertools import islice
+from itertools import islice, pairwise
 
 import numpy as np
 
@@ -16,7 +16,7 @@ from fpcg_ml.formats.text import Span, TextFile
 from fpcg_ml.formats.timestamps import clock_reader, is_clock_time, seconds_per, time_scale, words_of
 
 _HEAD_LINES = 400
-_COUNTERS = {"index", "idx", "sample", "samples", "sample number", "sample no", "sample index", "n", "no", "row", "unnamed 0"}  # fmt: skip
+_COUNTERS = re.compile(r"index|idx|samples?|sample (number|no|index)|no?|row|unnamed 0")
 _UNIT = re.compile(
     r"[(\[]?([mu\u00b5\u03bcnk]?(V|s|Pa|g)|sec|seconds|Volts?|rad|a\.?u\.?|adu|counts|NU|hh:mm\S*)[)\]]?",
     re.I,
@@ -189,9 +189,9 @@ def _names_and_units(
     if len(rows) == 2 and rows[0] and any(_UNIT.fullmatch(cell) for cell in names[-1:] + names[:1]):
         names, units = rows[0], [cell.strip("()[]-") or None for cell in names]
     for column, name in enumerate(names):
-        if units[column] is None and (stated := re.fullmatch(r"(.+?)\s*[(\[]([^()\[\]]+)[)\]]", name)):
-            if _UNIT.fullmatch(stated[2]) or seconds_per(stated[2]):
-                names[column], units[column] = stated[1], stated[2]
+        stated = units[column] is None and re.fullmatch(r"(.+)[(\[]([^()\[\]]+)[)\]]", name)
+        if stated and (_UNIT.fullmatch(stated[2]) or seconds_per(stated[2])):
+            names[column], units[column] = stated[1].rstrip(), stated[2]
     return names, units
 
 
@@ -231,10 +231,8 @@ def _is_bookkeeping(
     if time_scale(name, unit) and words not in ("t", "s"):
         return True
     whole = all(re.fullmatch(r"\d+", row[column]) for row in body)
-    ordered = whole and all(
-        float(a[column]) <= float(b[column]) for a, b in zip(body, body[1:], strict=False)
-    )
-    return ordered and (words in _COUNTERS or (column == 0 and not words))
+    ordered = whole and all(float(a[column]) <= float(b[column]) for a, b in pairwise(body))
+    return ordered and (bool(_COUNTERS.fullmatch(words)) or (column == 0 and not words))
 
 
 def _find_time(

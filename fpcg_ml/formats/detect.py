@@ -7,6 +7,8 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
+import numpy as np
+
 from fpcg_ml.errors import FpcgError
 from fpcg_ml.formats.edf import is_edf, open_edf
 from fpcg_ml.formats.pcm import open_pcm
@@ -71,8 +73,8 @@ def blaming(path: Path) -> Iterator[None]:
 
 
 def open_source(path: Path, pcm: str | None = None, channels: int | None = None) -> Source:
-    """Open `path`, which may be a WFDB record's name. Giving `pcm` reads it as raw samples, whatever it holds."""
-    with blaming(path):
+    """Open `path`, which may be a WFDB record's name. With `pcm`, whatever it holds is raw samples."""
+    with blaming(path), np.errstate(all="ignore"):
         source = _open(_existing(path), pcm, channels)
         if not any(block.channels for block in source.blocks):
             raise FpcgError(" ".join(["It holds no channel of samples.", *source.notes]))

@@ -12,7 +12,7 @@ from fpcg_ml.errors import FpcgError
 from fpcg_ml.formats.blocks import choose_block, is_empty
 from fpcg_ml.formats.detect import blaming, open_source
 from fpcg_ml.formats.roles import Selector, choose_roles
-from fpcg_ml.formats.source import MAX_DURATION_S, MAX_RATE_HZ, Channel, check_loadable
+from fpcg_ml.formats.source import MAX_DURATION_S, MAX_RATE_HZ, Channel, check_loadable, chunks_of
 from fpcg_ml.recording import Layout, Recording
 
 
@@ -37,7 +37,7 @@ class Input:
                 done += chunk.shape[1]
                 _check_duration(done, self.layout.fs)
                 if chunk.shape[1]:
-                    yield np.ascontiguousarray(np.where(np.isfinite(chunk), chunk, np.nan))
+                    yield np.ascontiguousarray(chunk)
             if not done:
                 raise FpcgError(" ".join(["It holds no samples: it is empty after its header.", *self.notes]))
 
@@ -68,9 +68,9 @@ def open_input(
     """Open a recording in any supported format, which is told from its content.
 
     `sensor` is acoustic unless given or stored in the file.
-    `abdominal` and `thoracic` are channel names or 1-based numbers, in a list or joined by commas. `fs`, in Hz,
-    supplies or overrides the rate. `block` is a 1-based number or a name. `pcm` (such as `float32`) and
-    `channels` describe a file with no header.
+    `abdominal` and `thoracic` are channel names or 1-based numbers, in a list or joined by commas. `fs`,
+    in Hz, supplies or overrides the rate. `block` is a 1-based number or a name. `pcm` (such as `float32`)
+    and `channels` describe a file with no header.
     """
     path = Path(path)
     source = open_source(path, pcm, channels)
@@ -97,7 +97,7 @@ def open_input(
         samples = max(channel.samples or 0 for channel in used) or None
         _check_duration(samples or chosen.rows or 0, layout.fs)
     source.notes.extend(guesses + _sensor_hint(layout, source.format))
-    return Input(path, source.format, layout, samples, source.notes, lambda: chosen.read(rows))
+    return Input(path, source.format, layout, samples, source.notes, lambda: chunks_of(chosen, rows))
 
 
 def read_recording(path: str | Path, **options: Any) -> Recording:
@@ -122,7 +122,8 @@ def _rate(stated: float | None, given: float | None, notes: list[str]) -> float:
         )
     if not 0 < fs <= MAX_RATE_HZ:
         raise FpcgError(
-            f"The sampling rate must be above 0 and at most {MAX_RATE_HZ:.0f} Hz, not {fs:g}. Set it with --fs."
+            f"The sampling rate must be above 0 and at most {MAX_RATE_HZ:.0f} Hz, not {fs:g}. "
+            "Set it with --fs."
         )
     if stated and not math.isclose(stated, fs, rel_tol=1e-6):
         notes.append(f"Using --fs {fs:g} Hz, although the file says {stated:g} Hz.")

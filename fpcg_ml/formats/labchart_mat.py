@@ -1,4 +1,4 @@
-"""LabChart's MATLAB export: one long `data` vector, cut up by `datastart` and `dataend` (channels, blocks)."""
+"""LabChart's MATLAB export: one `data` vector, cut up by `datastart` and `dataend` (channels, blocks)."""
 
 from collections.abc import Iterator, Sequence
 from typing import Any
@@ -56,8 +56,8 @@ def _block(variables: dict[str, Any], block: int) -> Block:
             chunk = np.full((len(chosen), stop - start), np.nan)
             for row, index in enumerate(chosen):
                 cut = slice(bounds[index][0] + start, min(bounds[index][0] + stop, bounds[index][1]))
-                values = np.ravel(data[:, cut] if data.shape[0] == 1 else data[cut, :]).astype(np.float64)
-                chunk[row, : len(values)] = (values + offsets[index]) * gains[index]
+                values = np.ravel(data[:, cut] if data.shape[0] == 1 else data[cut, :])
+                chunk[row, : len(values)] = (values.astype(np.float64) + offsets[index]) * gains[index]
             yield chunk
 
     return Block(channels, read)

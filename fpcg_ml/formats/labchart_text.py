@@ -50,7 +50,7 @@ def _block(file: TextFile, span: Span, notes: list[str]) -> tuple[Block, float |
     leading = width - len(titles)
     if not 0 <= leading <= 2:
         raise FpcgError(
-            f"Line {file.line_number(body.start)} has {width} cells, but the header names {len(titles)} channels."
+            f"Line {file.line_number(body.start)} has {width} cells under {len(titles)} channel titles."
         )
     time = next((column for column in range(leading) if not _DATE.fullmatch(rows[0][column])), None)
     converters = (
@@ -69,7 +69,8 @@ def _block(file: TextFile, span: Span, notes: list[str]) -> tuple[Block, float |
         if clock and len(times) > 100 and abs(clock.fs / fs - 1) > 0.02:
             if abs(np.log10(clock.fs / fs) + 3) > 0.01:
                 raise FpcgError(
-                    f"Its Interval means {fs:g} Hz but its time column means {clock.fs:g} Hz. Export it again."
+                    f"Its Interval means {fs:g} Hz but its time column means {clock.fs:g} Hz. "
+                    "Export it again."
                 )
             clock = None  # The column counts milliseconds.
     steady = clock and Clock(fs, fs, max(clock.longest_step_s, 1.5 / fs))
@@ -107,7 +108,9 @@ def _without_comment(cells: list[str]) -> list[str]:
 
 
 def _rate(interval: list[str], file: TextFile, span: Span) -> float:
-    match = re.fullmatch(r"(\d*[.,]?\d+(?:e[-+]?\d{1,3})?)\s*(\S*)", " ".join(interval), re.IGNORECASE)
+    match = re.fullmatch(
+        r"((?:\d++[.,]?\d*+|[.,]\d++)(?:e[-+]?\d{1,3})?)\s*(\S*)", " ".join(interval), re.IGNORECASE
+    )
     scale_s = seconds_per(match[2] or "s") if match else None
     step_s = float(match[1].replace(",", ".")) * scale_s if match and scale_s else 0.0
     if not 1e-9 < step_s < 1e9:

@@ -152,8 +152,8 @@ def _beats_of(sheet: Sheet, fs: float) -> np.ndarray:
         return beats / fs
     if len(steps := np.diff(np.unique(beats))) > 4 and not 0.05 <= np.median(steps) <= 30:
         raise FpcgError(
-            f"Its beats are {np.median(steps):.3g} s apart. If they are not in seconds, head them 'sample' or "
-            "'time_ms'; and write them without thousands marks."
+            f"Its beats are {np.median(steps):.3g} s apart. If they are not in seconds, head them "
+            "'sample' or 'time_ms'; and write them without thousands marks."
         )
     return beats
 

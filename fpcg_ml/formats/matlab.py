@@ -1,6 +1,5 @@
-"""MATLAB files: v4 to v7 through SciPy, which loads them, and v7.3 through h5py, which streams."""
+"""MATLAB files: v4 (through SciPy) and v5 to v7 are loaded; v7.3 streams through h5py."""
 
-import math
 import warnings
 from pathlib import Path
 from typing import Any
@@ -9,56 +8,31 @@ import numpy as np
 
 from fpcg_ml.formats.arrays import open_arrays
 from fpcg_ml.formats.labchart_mat import is_labchart, open_labchart_mat
-from fpcg_ml.formats.source import Source, check_loadable
-
-_MAX_DEPTH = 4
-_MAX_MEMBERS = 1024
+from fpcg_ml.formats.mat5 import MAX_DEPTH, MAX_MEMBERS, TOO_LARGE, read_mat5
+from fpcg_ml.formats.source import BoundedFile, Source, check_loadable
 
 
 def open_matlab(path: Path) -> Source:
     with path.open("rb") as file:
-        is_hdf5 = file.read(10).startswith((b"MATLAB 7.3", b"\x89HDF"))
-    variables = _hdf5_variables(path) if is_hdf5 else _classic_variables(path)
+        start = file.read(10)
+    if start.startswith((b"MATLAB 7.3", b"\x89HDF")):
+        variables = _hdf5_variables(path)
+    else:
+        check_loadable(path.stat().st_size, TOO_LARGE)
+        variables = _level4_variables(path) if 0 in start[:4] else read_mat5(path)
     return open_labchart_mat(variables) if is_labchart(variables) else open_arrays("mat", variables)
 
 
-def _classic_variables(path: Path) -> dict[str, Any]:
-    from scipy.io import loadmat, whosmat
+def _level4_variables(path: Path) -> dict[str, Any]:
+    from scipy.io import loadmat
 
-    advice = "Save it with -v7.3, or export it as text: both stream."
-    check_loadable(path.stat().st_size, advice)
-    with path.open("rb") as file, warnings.catch_warnings(action="ignore"):
-        sizes = {"single": 4, "int32": 4, "int16": 2, "uint16": 2, "int8": 1, "uint8": 1}
-        check_loadable(sum(math.prod(shape) * sizes.get(kind, 8) for _, shape, kind in whosmat(file)), advice)
-        file.seek(0)
+    with BoundedFile(path, path.stat().st_size) as file, warnings.catch_warnings(action="ignore"):
         loaded = loadmat(file)
-    variables: dict[str, Any] = {}
-    for name, value in loaded.items():
-        if not name.startswith("__"):
-            _flatten(name, value, variables)
-    return variables
-
-
-def _flatten(name: str, value: Any, variables: dict[str, Any], depth: int = 0) -> None:
-    """Fields of structs become `name.field`, and cells `name{1}`."""
-    if not isinstance(value, np.ndarray) or depth > _MAX_DEPTH:
-        return
-    if value.dtype.kind == "U":
-        variables[name] = [text.strip() for text in value.ravel().tolist()]
-    elif value.dtype.names:
-        for number, item in enumerate(value.ravel()[:_MAX_MEMBERS], 1):
-            for field in value.dtype.names:
-                prefix = name if value.size == 1 else f"{name}({number})"
-                _flatten(f"{prefix}.{field}", item[field], variables, depth + 1)
-    elif value.dtype.kind == "O":
-        cells = value.ravel()[:_MAX_MEMBERS].tolist()
-        if all(isinstance(cell, np.ndarray) and cell.dtype.kind == "U" for cell in cells):
-            variables[name] = ["".join(cell.tolist()).strip() for cell in cells]
-        else:
-            for number, cell in enumerate(cells, 1):
-                _flatten(f"{name}{{{number}}}", cell, variables, depth + 1)
-    else:
-        variables[name] = value
+    return {
+        name: [text.strip() for text in value.ravel().tolist()] if value.dtype.kind == "U" else value
+        for name, value in loaded.items()
+        if isinstance(value, np.ndarray)
+    }
 
 
 class _Transposed:
@@ -85,7 +59,7 @@ def _hdf5_variables(path: Path) -> dict[str, Any]:
 
     def visit(name: str, item: Any, depth: int = 0) -> None:
         kind = item.attrs.get("MATLAB_class", b"")
-        if depth > _MAX_DEPTH or len(variables) > _MAX_MEMBERS or item.attrs.get("MATLAB_empty", 0):
+        if depth > MAX_DEPTH or len(variables) > MAX_MEMBERS or item.attrs.get("MATLAB_empty", 0):
             return
         if isinstance(item, h5py.Group):
             for key in item:
@@ -96,7 +70,7 @@ def _hdf5_variables(path: Path) -> dict[str, Any]:
             return
         elif kind in (b"char", "char"):
             variables[name] = text(item)
-        elif kind in (b"cell", "cell") and item.size <= _MAX_MEMBERS:
+        elif kind in (b"cell", "cell") and item.size <= MAX_MEMBERS:
             cells = [file[reference] for reference in item[...].ravel()]
             if all(cell.attrs.get("MATLAB_class") in (b"char", "char") for cell in cells):
                 variables[name] = ["".join(text(cell)) for cell in cells]

@@ -8,15 +8,16 @@ import numpy as np
 from fpcg_ml.errors import FpcgError
 from fpcg_ml.formats.source import MAX_CHANNELS, Block, Channel, Source, spans
 
+_WIDE = {"int16": "i2", "uint16": "u2", "int24": "i3", "int32": "i4", "float32": "f4", "float64": "f8"}
 PCM_TYPES = {
     "int8": "i1",
     "uint8": "u1",
     **{
         name + suffix: order + code
-        for name, code in (("int16", "i2"), ("uint16", "u2"), ("int24", "i3"), ("int32", "i4"), ("float32", "f4"), ("float64", "f8"))
+        for name, code in _WIDE.items()
         for suffix, order in (("", "<"), ("be", ">"))
     },
-}  # fmt: skip
+}
 
 
 def sample_bytes(pcm: str) -> int:

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from fpcg_ml.errors import FpcgError
-from fpcg_ml.formats.source import Block
+from fpcg_ml.formats.source import Block, chunks_of
 from fpcg_ml.formats.timestamps import words_of
 
 Selector = str | int | Sequence[str | int] | None
@@ -137,7 +137,8 @@ def _unnamed(block: Block, rest: list[int], sensor: str, has_chest: bool, notes:
         rest = _distinct(block, rest, notes)
     if not rest:
         raise FpcgError(
-            f"No channel with samples is left to be the abdominal one: {listing(block)}. Name one with --abdominal."
+            f"No channel with samples is left to be the abdominal one: {listing(block)}. "
+            "Name one with --abdominal."
         )
     if sensor == "interferometer":
         detectors = [index for index in rest if _DETECTOR.fullmatch(" ".join(words[index]))]
@@ -162,7 +163,7 @@ def _distinct(block: Block, rows: list[int], notes: list[str]) -> list[int]:
         return rows
     filled = np.zeros(len(rows), dtype=bool)
     signal, difference, varied = 0.0, 0.0, 0
-    for chunk in block.read(rows):
+    for chunk in chunks_of(block, rows):
         filled |= np.isfinite(chunk).any(axis=1)
         whole = chunk[:, (np.abs(chunk) < 1e100).all(axis=0)]
         if whole.size:

@@ -15,6 +15,7 @@ from fpcg_ml.formats.text import TextFile, decode, text_encoding
 from fpcg_ml.formats.timestamps import words_of
 
 MAX_SHEET_BYTES = 32 << 20
+_MAX_COLUMNS = 1024
 
 
 @dataclass(frozen=True)
@@ -110,6 +111,8 @@ def _snake(cells: list[str]) -> list[str]:
 
 def _sheet(rows: list[tuple[int, list[str]]], header: int | None, delimiter: str | None) -> Sheet:
     names = [] if header is None else _snake(rows[header][1])
+    if max((len(cells) for _, cells in rows), default=0) > _MAX_COLUMNS:
+        raise FpcgError(f"It has more than {_MAX_COLUMNS} columns. Save it with one row for each entry.")
     if twice := [name for name in names if name and names.count(name) > 1]:
         raise FpcgError(f"It has two columns called {twice[0]!r}. Remove one.")
     body = [

@@ -1,7 +1,9 @@
 """What every reader returns: blocks of channels, whose samples are read on demand."""
 
+import io
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
+from pathlib import Path
 
 import numpy as np
 
@@ -12,6 +14,7 @@ MAX_CHANNELS = 1024
 MAX_BLOCKS = 500_000
 MAX_RATE_HZ = 1e6
 MAX_DURATION_S = 48 * 3600
+MAX_MISSING_SAMPLES = 200_000_000
 MAX_LOADED_BYTES = 2 << 30
 """The most that is held in memory at once, by `read_recording` and by formats that cannot stream."""
 
@@ -66,6 +69,29 @@ class Source:
     sensor: str | None = None
 
 
+class BoundedFile(io.BufferedReader):
+    """A file that ends at `size`. A damaged length cannot make `read` reserve more memory than that."""
+
+    def __init__(self, path: Path, size: int) -> None:
+        super().__init__(io.FileIO(path))
+        self._size = size
+
+    def read(self, size: int | None = -1, /) -> bytes:
+        left = max(0, self._size - self.tell())
+        return super().read(left if size is None or size < 0 else min(size, left))
+
+
+def chunks_of(block: Block, chosen: Sequence[int]) -> Iterator[np.ndarray]:
+    """`block.read`, with NaN for every sample that is not finite, and no warning about overflow."""
+    chunks = block.read(chosen)
+    while True:
+        with np.errstate(all="ignore"):
+            if (chunk := next(chunks, None)) is None:
+                return
+            chunk = np.where(np.isfinite(chunk), chunk, np.nan)
+        yield chunk
+
+
 def add_note(notes: list[str], note: str) -> None:
     """Add `note` once, however often the file is read."""
     if note not in notes:
@@ -81,7 +107,16 @@ def spans(samples: int, channels: int) -> Iterator[tuple[int, int]]:
 
 def missing(samples: int, channels: int) -> Iterator[np.ndarray]:
     """Chunks of NaN that stand for a gap."""
+    check_missing(samples)
     return (np.full((channels, stop - start), np.nan) for start, stop in spans(samples, channels))
+
+
+def check_missing(samples: int) -> None:
+    if samples > MAX_MISSING_SAMPLES:
+        raise FpcgError(
+            f"Its gaps span more than the limit of {MAX_MISSING_SAMPLES:,} samples. "
+            "Check its times, or split the file at the gaps."
+        )
 
 
 def check_channel_count(count: int) -> None:

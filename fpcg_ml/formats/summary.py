@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from fpcg_ml.formats.source import Block
+from fpcg_ml.formats.source import Block, chunks_of
 
 
 def summarize_block(
@@ -22,7 +22,7 @@ def summarize_block(
                 index
             )
     for rows in together.values():
-        for chunk in block.read(rows):
+        for chunk in chunks_of(block, rows):
             if not chunk.size:
                 continue
             finite = np.isfinite(chunk)

@@ -1,6 +1,5 @@
 """NI TDMS through npTDMS, which applies DAQmx scalings. Each group is a block."""
 
-import io
 import logging
 import struct
 import weakref
@@ -14,7 +13,7 @@ from nptdms.log import log_manager
 
 from fpcg_ml.errors import FpcgError
 from fpcg_ml.formats.clock import Clock, fill_gaps, fit_clock, simplest_rate
-from fpcg_ml.formats.source import Block, Channel, Source, check_channel_count, spans
+from fpcg_ml.formats.source import Block, BoundedFile, Channel, Source, check_channel_count, spans
 from fpcg_ml.formats.tdms_slices import is_left_unscaled, slicer
 from fpcg_ml.formats.timestamps import seconds_per, time_scale
 
@@ -31,7 +30,7 @@ def open_tdms(path: Path) -> Source:
             "The file is truncated: its last segment was cut off. The samples before the cut were read."
         )
     # Given an open file, npTDMS ignores the .tdms_index beside it, which a power loss leaves out of step.
-    file = _Prefix(path, size)
+    file = BoundedFile(path, size)
     try:
         tdms = TdmsFile.open(file)
         blocks = [_block(tdms, group, size, notes) for group in tdms.groups()]
@@ -40,18 +39,6 @@ def open_tdms(path: Path) -> Source:
         raise
     weakref.finalize(tdms, file.close)
     return Source("tdms", [block for block in blocks if block.channels], notes)
-
-
-class _Prefix(io.BufferedReader):
-    """A file that ends at `size`, before the zeros that a power loss leaves after its last segment."""
-
-    def __init__(self, path: Path, size: int) -> None:
-        super().__init__(io.FileIO(path))
-        self._size = size
-
-    def read(self, size: int | None = -1, /) -> bytes:
-        left = max(0, self._size - self.tell())
-        return super().read(left if size is None or size < 0 else min(size, left))
 
 
 def _intact_bytes(path: Path) -> tuple[int, bool]:

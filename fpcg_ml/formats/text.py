@@ -97,8 +97,8 @@ class TextFile:
                     rest = file.readline(min(BATCH_BYTES, span.end - offset - len(batch)))
                     if len(rest) == BATCH_BYTES:
                         raise FpcgError(
-                            f"Line {self.line_number(offset + len(batch))} is longer than the limit of 1 MiB. "
-                            "Save the file with one row per sample."
+                            f"Line {self.line_number(offset + len(batch))} is longer than the limit of "
+                            "1 MiB. Save the file with one row per sample."
                         )
                     batch += rest
                 yield offset, batch

@@ -12,7 +12,7 @@ _SECONDS_PER_UNIT = {
     **dict.fromkeys(("min", "mins", "minute", "minutes"), 60.0),
     **dict.fromkeys(("h", "hr", "hour", "hours"), 3600.0),
 }
-_TIME_WORDS = {"time", "times", "timestamp", "timestamps", "datetime", "elapsed", "zeit", "temps", "tiempo", "tempo", "czas", "cas", "\u010das", "tijd"}  # fmt: skip
+_TIME_WORDS = re.compile(r"time(stamp)?s?|datetime|elapsed|zeit|temps|ti?empo|czas|[c\u010d]as|tijd")
 _CLOCK = re.compile(
     r"\[?(?:(?P<date>\d{1,4}[-/.]\d{1,2}[-/.]\d{1,4})[T ]+|(?P<days>\d+) days? )?"
     r"(?:(?P<h>\d+):)?(?P<m>\d+):(?P<s>\d\d(?:[.,]\d+)?) ?(?P<half>[AP]M)?"
@@ -36,7 +36,7 @@ def time_scale(name: str, unit: str | None = None) -> float | None:
     stated = next(filter(None, map(seconds_per, [unit, *reversed(words)])), None)
     rest = [word for word in words if not seconds_per(word)]
     if (
-        _TIME_WORDS.intersection(words)
+        any(map(_TIME_WORDS.fullmatch, words))
         or rest in (["t"], ["x", "value"])
         or (words and not rest and words != ["h"])
     ):

@@ -1,4 +1,4 @@
-"""WFDB records. Plain PCM formats are read directly, since importing wfdb takes a second; it reads the rest."""
+"""WFDB records. Importing wfdb takes a second, so plain PCM formats are read here; it reads the rest."""
 
 import re
 from collections.abc import Iterator, Sequence
@@ -22,7 +22,7 @@ _PLAIN = {
     160: ("uint16", 2**15, -(2**15)),
 }
 _PACKED_BYTES = {8: 1, 212: 1.5, 310: 4 / 3, 311: 4 / 3}
-_FLOAT = r"[-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?"
+_FLOAT = r"[-+]?(?:\d++\.?\d*+|\.\d+)(?:[eE][-+]?\d+)?"
 _RECORD = re.compile(
     rf"[^\s/]+(?P<segments>/\d+)?\s+(?P<count>\d+)(?:\s+(?P<fs>{_FLOAT})(?:/\S+)?(?:\s+(?P<frames>\d+)(?:\s.*)?)?)?"
 )
@@ -65,6 +65,9 @@ def open_wfdb(header: Path) -> Source:
     count, fs = int(record["count"]), float(record["fs"] or 0) or None
     check_channel_count(count)
     promised = int(record["frames"] or 0)
+    described = int(record["segments"][1:]) if record["segments"] else count
+    if len(lines) > described + 100:
+        raise FpcgError(f"{header.name} is damaged: it announces {described} lines and has {len(lines) - 1}.")
     if record["segments"]:
         return _open_segments(header, fs, promised)
     if len(lines) <= count:

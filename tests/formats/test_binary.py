@@ -1,21 +1,31 @@
 """Each binary format against the library that wrote it."""
 
 import struct
+from pathlib import Path
 
 import edfio
-import h5py
 import numpy as np
 import pytest
 import soundfile
 import wfdb
 from nptdms import TdmsFile
 from numpy.testing import assert_allclose, assert_array_equal
-from scipy.io import savemat
+from scipy.io import loadmat, matlab, savemat
 
 from fpcg_ml.errors import FpcgError
 from fpcg_ml.formats import read_recording, source, tdms_slices
 from fpcg_ml.formats.labels import read_beats
-from tests.formats.writers import annotation_bytes, inspect, noise, put, tdms_bytes, write_edf, write_wfdb
+from fpcg_ml.formats.mat5 import read_mat5
+from tests.formats.writers import (
+    annotation_bytes,
+    inspect,
+    noise,
+    put,
+    tdms_bytes,
+    write_edf,
+    write_mat73,
+    write_wfdb,
+)
 
 SIGNALS = noise(2, 400)
 COUNTS = (SIGNALS * 30).astype(int)
@@ -29,8 +39,14 @@ def small_chunks(monkeypatch):
 
 @pytest.mark.parametrize(
     ("container", "subtype", "peak", "error"),
-    [("WAV", "PCM_U8", 0.9, 1 / 128), ("WAV", "PCM_24", 0.9, 1e-6), ("WAV", "FLOAT", 20, 1e-5), ("RF64", "PCM_16", 0.9, 1e-4), ("FLAC", "PCM_16", 0.9, 1e-4)],
-)  # fmt: skip
+    [
+        ("WAV", "PCM_U8", 0.9, 1 / 128),
+        ("WAV", "PCM_24", 0.9, 1e-6),
+        ("WAV", "FLOAT", 20, 1e-5),
+        ("RF64", "PCM_16", 0.9, 1e-4),
+        ("FLAC", "PCM_16", 0.9, 1e-4),
+    ],
+)
 def test_audio_is_centred_and_never_clipped(tmp_path, container, subtype, peak, error):
     signals = SIGNALS * peak / np.abs(SIGNALS).max()
     soundfile.write(tmp_path / "wrong.csv", signals.T, 333, subtype, format=container)
@@ -57,7 +73,9 @@ def test_a_wav_whose_recorder_never_wrote_its_length(tmp_path):
     assert_array_equal(read_recording(path).signals[0] * 32768, COUNTS[0])
 
 
-@pytest.mark.parametrize(("pcm", "code"), [(None, "<i2"), ("int16be", ">i2"), ("float32", "<f4"), ("int8", "i1")])
+@pytest.mark.parametrize(
+    ("pcm", "code"), [(None, "<i2"), ("int16be", ">i2"), ("float32", "<f4"), ("int8", "i1")]
+)
 def test_raw_pcm(tmp_path, pcm, code):
     path = put(tmp_path / "a.dat", COUNTS.T.astype(code).tobytes())
     assert_array_equal(read_recording(path, fs=333, pcm=pcm, channels=2, **BOTH).signals, COUNTS)
@@ -67,14 +85,26 @@ def test_raw_pcm(tmp_path, pcm, code):
 
 def test_counts_near_128_are_not_taken_for_text(tmp_path):
     counts = 128 + COUNTS[0] // 4
-    assert_array_equal(read_recording(put(tmp_path / "a.dat", counts.astype("<i2").tobytes()), fs=333).signals[0], counts)
+    assert_array_equal(
+        read_recording(put(tmp_path / "a.dat", counts.astype("<i2").tobytes()), fs=333).signals[0], counts
+    )
 
 
 @pytest.mark.parametrize("fmt", ["16", "24", "32", "80", "212", "516"])
 def test_wfdb_equals_the_reference_reader(tmp_path, fmt):
     counts = COUNTS.T.copy()
     counts[7, 1] = {"24": -(2**23), "32": -(2**31), "80": -128, "212": -2048}.get(fmt, -32768)
-    wfdb.wrsamp("r", 500, ["mV", "uV"], ["chest", "abdomen"], d_signal=counts, fmt=[fmt] * 2, adc_gain=[2.5, 10], baseline=[3, -1], write_dir=str(tmp_path))  # fmt: skip
+    wfdb.wrsamp(
+        "r",
+        500,
+        ["mV", "uV"],
+        ["chest", "abdomen"],
+        d_signal=counts,
+        fmt=[fmt] * 2,
+        adc_gain=[2.5, 10],
+        baseline=[3, -1],
+        write_dir=str(tmp_path),
+    )
     expected = wfdb.rdrecord(str(tmp_path / "r")).p_signal.T
     assert np.isnan(expected[1, 7])
     for name in ("r", "r.hea", "r.dat"):
@@ -101,7 +131,15 @@ def test_a_short_or_absent_wfdb_signal_file(tmp_path):
 
 def test_annotations_equal_the_reference_writer(tmp_path):
     samples = np.array([5, 400, 410, 90_000, 90_400])
-    wfdb.wrann("r", "fqrs", samples, list("NN+VN"), aux_note=["", "", "(N", "", "odd"], fs=500, write_dir=str(tmp_path))
+    wfdb.wrann(
+        "r",
+        "fqrs",
+        samples,
+        list("NN+VN"),
+        aux_note=["", "", "(N", "", "odd"],
+        fs=500,
+        write_dir=str(tmp_path),
+    )
     assert_allclose(read_beats(tmp_path / "r.fqrs", 1000, []), samples[[0, 1, 3, 4]] / 500)
 
 
@@ -139,7 +177,12 @@ def test_edf_pauses_are_gaps_and_a_cut_record_is_dropped(tmp_path):
 
 
 def linear(index, slope, intercept, fed_by):
-    scale = {"Scale_Type": "Linear", "Linear_Slope": slope, "Linear_Y_Intercept": intercept, "Linear_Input_Source": fed_by}
+    scale = {
+        "Scale_Type": "Linear",
+        "Linear_Slope": slope,
+        "Linear_Y_Intercept": intercept,
+        "Linear_Input_Source": fed_by,
+    }
     return {f"NI_Scale[{index}]_{key}": value for key, value in scale.items()}
 
 
@@ -152,7 +195,9 @@ def tdms_chunks(request, monkeypatch):
 def test_tdms_scalings_are_chained(tmp_path, tdms_chunks):
     properties = {"wf_increment": 0.0010000000000000002, "NI_Number_Of_Scales": 2, "unit_string": "Pa"}
     properties |= linear(0, 0.5, 1.0, 0xFFFFFFFF) | linear(1, 3.0, -2.0, 0)
-    recording = read_recording(put(tmp_path / "a.tdms", tdms_bytes({"pcg": (COUNTS[0].astype("i2"), properties)})))
+    recording = read_recording(
+        put(tmp_path / "a.tdms", tdms_bytes({"pcg": (COUNTS[0].astype("i2"), properties)}))
+    )
     assert_allclose(recording.signals[0], 3 * (0.5 * COUNTS[0] + 1) - 2)
     assert (recording.layout.fs, recording.layout.units) == (1000, ("Pa",))
 
@@ -166,7 +211,10 @@ def test_tdms_after_a_power_loss(tmp_path, tdms_chunks, damage):
     if damage == "cut with unknown length":
         raw = raw[: first + 12] + b"\xff" * 8 + raw[first + 20 :]
     elif damage != "cut":
-        raw, expected = whole[:first] + bytes(999) if damage == "zeros" else whole[: first + 40], SIGNALS[:, :200]
+        raw, expected = (
+            whole[:first] + bytes(999) if damage == "zeros" else whole[: first + 40],
+            SIGNALS[:, :200],
+        )
     put(tmp_path / "a.tdms_index", b"stale")
     recording = read_recording(put(tmp_path / "a.tdms", raw))
     assert_array_equal(recording.signals, expected)
@@ -177,7 +225,9 @@ def test_interleaved_tdms_equals_nptdms(tmp_path, tdms_chunks):
     raw = bytearray(tdms_bytes({"chest": SIGNALS[0], "abdomen": SIGNALS[1]}))
     raw[4] |= 1 << 5
     path = put(tmp_path / "a.tdms", bytes(raw))
-    assert_array_equal(read_recording(path).signals, [channel[:] for channel in TdmsFile(path)["g"].channels()])
+    assert_array_equal(
+        read_recording(path).signals, [channel[:] for channel in TdmsFile(path)["g"].channels()]
+    )
 
 
 @pytest.mark.parametrize("properties", [{}, {"wf_increment": 1.0}])
@@ -186,9 +236,13 @@ def test_tdms_without_timing_asks_for_the_rate(tmp_path, properties):
         read_recording(put(tmp_path / "a.tdms", tdms_bytes({"pcg": (SIGNALS[0], properties)})))
 
 
-@pytest.mark.parametrize("times", [np.arange(400) / 250, np.datetime64("2024-03-01") + np.arange(400) * np.timedelta64(4000, "us")])
+@pytest.mark.parametrize(
+    "times", [np.arange(400) / 250, np.datetime64("2024-03-01") + np.arange(400) * np.timedelta64(4000, "us")]
+)
 def test_a_tdms_time_channel_gives_the_rate_and_has_no_number(tmp_path, times):
-    recording = read_recording(put(tmp_path / "a.tdms", tdms_bytes({"Time": (times, {}), "x": (SIGNALS[0], {})})), abdominal=1)
+    recording = read_recording(
+        put(tmp_path / "a.tdms", tdms_bytes({"Time": (times, {}), "x": (SIGNALS[0], {})})), abdominal=1
+    )
     assert recording.layout.fs == 250
     assert_array_equal(recording.signals[0], SIGNALS[0])
 
@@ -199,21 +253,14 @@ def test_tdms_groups_are_chosen_by_name_or_by_their_channels(tmp_path):
         assert_array_equal(read_recording(path, **choice).signals[0], SIGNALS[1])
 
 
-def write_mat73(path, variables):
-    with h5py.File(path, "w", userblock_size=512) as file:
-        for name, value in variables.items():
-            is_text = np.asarray(value).dtype.kind == "U"
-            stored = np.array([list(map(ord, row)) for row in value], "u2") if is_text else np.atleast_2d(value)
-            file.create_dataset(name, data=stored.T).attrs["MATLAB_class"] = np.bytes_("char" if is_text else "double")
-    with path.open("r+b") as file:
-        file.write(b"MATLAB 7.3 MAT-file".ljust(124) + b"\0\x02IM")
-
-
 WRITERS = {
     "v4": lambda path, variables: savemat(path, variables, format="4"),
     "v7": lambda path, variables: savemat(path, variables, do_compression=True),
     "v7.3": write_mat73,
-    "npz": lambda path, variables: (np.savez(path.with_suffix(".npz"), **variables), path.with_suffix(".npz").rename(path)),
+    "npz": lambda path, variables: (
+        np.savez(path.with_suffix(".npz"), **variables),
+        path.with_suffix(".npz").rename(path),
+    ),
 }
 
 
@@ -233,8 +280,26 @@ def test_matlab_and_numpy_variables(tmp_path, version, variables):
     assert recording.layout.fs == 250
 
 
+def test_mat5_equals_scipy_on_files_that_matlab_wrote():
+    paths = sorted((Path(matlab.__file__).parent / "tests/data").glob("test*_[5-8].*.mat"))
+    if not paths:
+        pytest.skip("this SciPy has no test data")
+    for path in (path for path in paths if "hdf5" not in path.name):
+        ours = read_mat5(path)
+        for name, value in loadmat(path).items():
+            if name.startswith("__") or type(value) is not np.ndarray or not value.size:
+                continue
+            if value.dtype.kind in "fiu":
+                assert_array_equal(ours[name], value)
+            elif value.dtype.kind == "U":
+                assert ours[name] == [text.strip(" ") for text in value], path.name
+
+
 def test_a_matlab_struct_with_channel_names(tmp_path):
-    savemat(tmp_path / "a.mat", {"rec": {"x": SIGNALS, "fs": 250, "labels": np.array(["chest", "abdomen"], object)}})
+    savemat(
+        tmp_path / "a.mat",
+        {"rec": {"x": SIGNALS, "fs": 250, "labels": np.array(["chest", "abdomen"], object)}},
+    )
     layout = read_recording(tmp_path / "a.mat").layout
     assert (layout.fs, layout.thoracic, layout.abdominal) == (250, (0,), (1,))
 

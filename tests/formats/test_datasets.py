@@ -1,7 +1,5 @@
 """Folders, manifests, label files and the public sets' layouts."""
 
-import zipfile
-
 import numpy as np
 import pytest
 import soundfile
@@ -10,7 +8,16 @@ from numpy.testing import assert_allclose, assert_array_equal
 from fpcg_ml.datasets import load_dataset, load_folder
 from fpcg_ml.errors import FpcgError
 from fpcg_ml.formats.labels import read_beats, read_ctg
-from tests.formats.writers import annotation_bytes, csv_text, labchart_text, noise, put, write_edf, write_wfdb
+from tests.formats.writers import (
+    annotation_bytes,
+    csv_text,
+    labchart_text,
+    noise,
+    put,
+    write_edf,
+    write_wfdb,
+    write_xlsx,
+)
 
 SIGNALS = noise(2, 2000)
 
@@ -25,6 +32,7 @@ def wav(path, signals=SIGNALS, fs=100):
     [
         "time_s\n0.5\n1.25\n2\n",
         "0.5\n1.25\n2.0\n",
+        "sep=,\nNaN\n0.5\n1.25\n2.0\n",
         "0,5\r\n1,25\r\n2\r\n",
         "Beats of bed 2\n\nTime (ms);quality\n1250;0,9\n500;0,8\n2000;1\n;\n",
         "sample\n500\n1250\n2000\n",
@@ -45,6 +53,8 @@ def test_beat_labels_in_any_spelling(tmp_path, text):
     [
         ("500\n950\n1400\n", "samples or milliseconds"),
         ("time_s\n0.5\nsoon\n", "Line 3: 'soon'"),
+        ('sample\n200\n631\n"1,062"\n', "decimals or thousands"),
+        ("sample\n1.062\n1.262\n1.462\n1.662\n1.862\n2.062\n", "thousands marks"),
         ("when\n0.5\n", "time_s, time_ms or sample"),
         ("time\n500\n950\n1400\n1850\n2300\n2750\n", "not in seconds"),
         ("time_s,quality\n0,5,0,9\n", "Line 2 has 4 cells"),
@@ -80,6 +90,8 @@ def folder(tmp_path):
     [
         MANIFEST,
         MANIFEST.encode("cp1252"),
+        MANIFEST.replace("\u00eb", "e\u0308"),
+        MANIFEST.encode() + b"# caf\xe9\n",
         MANIFEST.replace(",", "\t").replace('"1\t2"', "1,2").encode("utf-16"),
         "Study 4\n\n" + MANIFEST.replace(",", ";").replace('"1;2"', "1,2").replace("2.5", "2,5") + ";;;\n",
         MANIFEST.replace("day1/", "day1\\").replace("file,subject", "File Name, Subject ID"),
@@ -112,6 +124,12 @@ def test_a_manifest_gives_roles_subjects_and_truth(folder, manifest):
 def test_a_faulty_manifest_is_refused(folder, old, new, message):
     put(folder / "manifest.csv", MANIFEST.replace(old, new))
     with pytest.raises(FpcgError, match=message):
+        load_folder(folder)
+
+
+def test_a_manifest_in_another_code_page_is_refused(folder):
+    put(folder / "manifest.csv", MANIFEST.replace("Zo\u00eb", "\u0417\u043e\u044f"), "cp1251")
+    with pytest.raises(FpcgError, match=r"Line 2 .* UTF-8"):
         load_folder(folder)
 
 
@@ -161,18 +179,14 @@ def test_a_woman_keeps_her_id_across_sets_in_physionets_layout(tmp_path, monkeyp
         load_dataset("sufhsdb")
 
 
-def write_xlsx(path, rows):
-    texts = [text for row in rows for text in row.values()]
-    cells = ("".join(f'<c r="{c}1" t="s"><v>{texts.index(t)}</v></c>' for c, t in row.items()) for row in rows)
-    with zipfile.ZipFile(path, "w") as archive:
-        archive.writestr("xl/sharedStrings.xml", f"<sst>{''.join(f'<si><t>{t}</t></si>' for t in texts)}</sst>")
-        archive.writestr("xl/worksheets/sheet1.xml", f"<sheet>{''.join(f'<row>{c}</row>' for c in cells)}</sheet>")
-
-
 def test_sufhsdb_women_twins_and_ctg(tmp_path):
     for name in ("f17-2", "f57", "f71", "m57"):
         wav(tmp_path / f"{name}.wav")
-    rows = [{"A": "Subject ID"}, {"A": "17-2: left twin", "H": "120"}, {"A": "F93057", "D": "33", "H": "[]-141-150"}]
+    rows = [
+        {"A": "Subject ID"},
+        {"A": "17-2: left twin", "H": "120"},
+        {"A": "F93057", "D": "33", "H": "[]-141-150"},
+    ]
     write_xlsx(tmp_path / "FetalPCGSpreadsheet.xlsx", rows)
     twin, first, again, mother = load_dataset("sufhsdb", tmp_path, hearts="both")
     assert first.subject == again.subject == mother.subject != twin.subject

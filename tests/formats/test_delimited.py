@@ -39,6 +39,9 @@ SPELLINGS = {
     "titles": "Ward 3, bed 2\nWeek,36\n\n" + PLAIN,
     "numpy's commented header": "# " + PLAIN,
     "units row": HEADER + "\ns,mV,mV\n" + BODY,
+    "a row of no units": HEADER + "\n-,-,-\n" + BODY,
+    "full-width digits": PLAIN.replace("0.1257", "\uff10\uff0e\uff11\uff12\uff15\uff17"),
+    "a control code in a title": "\x1b[1mBed 2\x1b[0m\n" + PLAIN,
     "units in names": "Time (s),chest [mV],abdomen [mV]\n" + BODY,
     "empty rows": PLAIN.replace("\n0.010", "\n\n,,\n0.010") + ",,\n,,\n",
     "repeated header": PLAIN.replace("\n0.010", f"\n{HEADER}\n0.010"),
@@ -50,7 +53,9 @@ SPELLINGS = {
     "milliseconds": with_times(str).replace("time", "time_ms"),
     "epoch seconds": with_times(lambda n: f"{1.7e9 + n / 1000:.3f}"),
     "iso stamps": with_times(lambda n: f"2024-03-01T10:00:00.{n:03d}Z"),
-    "clock past midnight": with_times(lambda n: f"23:59:59.{970 + n}" if n < 30 else f"00:00:00.{n - 30:03d}"),
+    "clock past midnight": with_times(
+        lambda n: f"23:59:59.{970 + n}" if n < 30 else f"00:00:00.{n - 30:03d}"
+    ),
     "rate in a title": "# Sampling rate: 1 kHz\n" + re.sub(r"(?m)^[^,]*,", "", PLAIN),
 }
 
@@ -76,6 +81,8 @@ def test_a_missing_cell_keeps_its_place(tmp_path, mark, row):
     ("text", "expected"),
     [
         ("chest,abdomen\n1.5,2\n,\n3,4\n,\n", [[1.5, np.nan, 3], [2, np.nan, 4]]),
+        ("chest,abdomen\n,\n,\n1.5,2\n3,4\n", [[np.nan, np.nan, 1.5, 3], [np.nan, np.nan, 2, 4]]),
+        ('pcg\n""\n1.5\n3\n', [[np.nan, 1.5, 3]]),
         ('pcg\n1.5\n""\n3\n', [[1.5, np.nan, 3]]),
         ("pcg\n1.5\n\n3\n4\n5\n\n", [[1.5, np.nan, 3, 4, 5]]),
         ("pcg\n1.5\n\n3\n\n4\n\n", [[1.5, 3, 4]]),
@@ -90,7 +97,8 @@ def test_rows_without_a_time_column(tmp_path, text, expected):
 
 
 @pytest.mark.parametrize(
-    ("fs", "decimals"), [(333, 3), (333, 6), (1000, 3), (999, 3), (2048, 4), (3000, 6), (8000, 3), (44100, 5), (750, 3)]
+    ("fs", "decimals"),
+    [(333, 3), (333, 6), (1000, 3), (999, 3), (2048, 4), (3000, 6), (8000, 3), (44100, 5), (750, 3)],
 )
 def test_rounded_times_give_the_true_rate_and_no_gaps(tmp_path, fs, decimals):
     recording = read_recording(put(tmp_path / "a.csv", csv_text(noise(2, 9000), fs, decimals=decimals)))
@@ -110,7 +118,9 @@ def test_skipped_times_become_missing_samples(tmp_path, fs, decimals):
 
 def test_jittered_times_are_not_gaps(tmp_path):
     times = np.arange(5000) / 500 + np.random.default_rng(0).uniform(0, 0.0015, 5000)
-    recording = read_recording(put(tmp_path / "a.csv", "time,pcg\n" + "".join(f"{t:.6f},1.5\n" for t in times)))
+    recording = read_recording(
+        put(tmp_path / "a.csv", "time,pcg\n" + "".join(f"{t:.6f},1.5\n" for t in times))
+    )
     assert (recording.layout.fs, recording.signals.shape) == (500, (1, 5000))
 
 
@@ -125,7 +135,7 @@ def test_a_channel_called_t_is_not_time(tmp_path):
     assert recording.layout.thoracic == (0,)
 
 
-@pytest.mark.parametrize("cut", [2, 7, 9])
+@pytest.mark.parametrize("cut", [2, 5, 9])
 def test_a_cut_last_row_is_left_out_and_reported(tmp_path, cut):
     recording = read_recording(put(tmp_path / "a.csv", PLAIN[:-cut]))
     assert np.isnan(recording.signals[1, 59:]).all()
@@ -142,13 +152,17 @@ def test_a_cut_last_row_is_left_out_and_reported(tmp_path, cut):
         (with_times(str), "--fs"),
         (re.sub(r"(?m)^[^,]*,", "", PLAIN), "--fs"),
         (PLAIN.replace("\n0.010,", "\n0.010,x"), "Line 12: 'x.*' in column 2 is not a number"),
+        (PLAIN.replace("\n0.000,", "\n0.000,x"), "Line 2: 'x.*' in column 2 is not a number"),
+        ("x" + BODY, "Line 1: 'x0.000' in column 1 is not a number"),
+        ("chest;abdomen\n1.234;1\n345;2\n-20;3\n", "decimals or thousands"),
         (PLAIN.replace("\n0.010,", "\n0.010,1,"), "Line 12: it has 4 cells"),
         (PLAIN.replace("\n0.010,", "\n"), "Line 12: it has 2 cells"),
         (csv_text(noise(2, 300)) + BODY, "Time runs backward"),
         (PLAIN + BODY, "Time runs backward"),
         (csv_text(SIGNALS, keep=slice(None, None, -1)), "Time runs backward"),
+        (csv_text(SIGNALS, 500_000, decimals=6) + "3000,1,2\n", "gaps span more than the limit"),
         (PLAIN + "90000,1,2\n", "limit for a gap"),
-        ("chest\tabdomen\n1,234\t12\n2,345\t15\n", "decimals or thousands"),
+        ("chest\tabdomen\n1,234\t12\n345\t15\n20\t7\n", "decimals or thousands"),
         ("1.5," * 2000 + "1\n", "limit is 1024"),
         ("1.5," * 400_000, "longer than the limit"),
     ],

@@ -38,7 +38,9 @@ def mirror(tmp_path, monkeypatch):
         write_wfdb(tmp_path / "origin" / name, noise(4, 500) * 99, [f"AECG{n}" for n in (1, 2, 3, 4)])
     files = {f"set-a/{path.name}": path.read_bytes() for path in (tmp_path / "origin").iterdir()}
     files |= {"LICENSE.txt": b"ODC-By", "papers/1.pdf": b"not wanted"}
-    files["SHA256SUMS.txt"] = "".join(f"{hashlib.sha256(v).hexdigest()} {k}\n" for k, v in files.items()).encode()
+    files["SHA256SUMS.txt"] = "".join(
+        f"{hashlib.sha256(v).hexdigest()} {k}\n" for k, v in files.items()
+    ).encode()
     server.files, server.requests, server.breaks_after, server.resumes = files, [], {}, True
     monkeypatch.setattr(download, "PHYSIONET", f"http://127.0.0.1:{server.server_port}")
     monkeypatch.setattr(download, "_RETRY_DELAYS_S", (0, 0, 0))
@@ -108,5 +110,7 @@ def test_wrong_content_is_never_kept(mirror, tmp_path, capsys, name, content, me
 def test_a_server_that_is_down(mirror, capsys):
     with socket.socket() as unheard:
         unheard.bind(("127.0.0.1", 0))
-        assert main(["download", "cinc2013", "--base-url", f"http://127.0.0.1:{unheard.getsockname()[1]}"]) == 1
+        assert (
+            main(["download", "cinc2013", "--base-url", f"http://127.0.0.1:{unheard.getsockname()[1]}"]) == 1
+        )
     assert "Check the network" in capsys.readouterr().err

@@ -21,7 +21,9 @@ FILES = {
     "lvm with a special block": LVM.replace("X_Dimension", SPECIAL + "X_Dimension"),
     "lvm with a placeholder Delta_X": LVM.replace("\t0.001000", "\t1.000000"),
     "lvm with half of its channels empty": lvm_text(
-        lvm_segment([SIGNALS[0], None, None, SIGNALS[1]], names=("chest", "Untitled", "Untitled 1", "abdomen"))
+        lvm_segment(
+            [SIGNALS[0], None, None, SIGNALS[1]], names=("chest", "Untitled", "Untitled 1", "abdomen")
+        )
     ),
     "lvm whose X runs on over segments": lvm_text(
         *(lvm_segment(SIGNALS[:, n : n + 20], x0=n / 1000, notes=True) for n in (0, 20, 40))
@@ -67,7 +69,10 @@ def test_a_rounded_delta_x_gives_the_rate_that_was_set(tmp_path, fs, x):
 
 
 def test_the_x_column_corrects_a_rounded_delta_x(tmp_path):
-    assert read_recording(put(tmp_path / "a.lvm", lvm_text(lvm_segment(noise(2, 3000), fs=3003)))).layout.fs == 3003
+    assert (
+        read_recording(put(tmp_path / "a.lvm", lvm_text(lvm_segment(noise(2, 3000), fs=3003)))).layout.fs
+        == 3003
+    )
 
 
 @pytest.mark.parametrize("x", ["One", "No"])
@@ -92,7 +97,9 @@ def test_a_pause_between_segments_is_a_gap(tmp_path):
     assert_array_equal(read_recording(path).signals, np.hstack([SIGNALS, np.full((2, 500), np.nan), SIGNALS]))
 
 
-@pytest.mark.parametrize("write", [lambda s: lvm_text(lvm_segment(s, fs=10)), lambda s: labchart_text(s, "0.1 s", 10)])
+@pytest.mark.parametrize(
+    "write", [lambda s: lvm_text(lvm_segment(s, fs=10)), lambda s: labchart_text(s, "0.1 s", 10)]
+)
 def test_separate_blocks_ask_for_a_choice(tmp_path, write):
     path = put(tmp_path / "a.txt", write(noise(seed=1)) + write(SIGNALS))
     with pytest.raises(FpcgError, match=r"--block: 1 \(6 s\); 2 \(6 s\)"):

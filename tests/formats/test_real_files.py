@@ -13,7 +13,11 @@ from tests.formats.writers import inspect
 
 def expected_channels(entry):
     blocks = entry.get("segments") or entry.get("blocks") or [entry]
-    return [{"sample_rate_hz": block.get("sample_rate_hz"), **channel} for block in blocks for channel in block["channels"]]
+    return [
+        {"sample_rate_hz": block.get("sample_rate_hz"), **channel}
+        for block in blocks
+        for channel in block["channels"]
+    ]
 
 
 @pytest.mark.parametrize("folder", ["lvm", "tdms", "labchart_txt", "labchart_mat", "interferometer_3x3"])
@@ -62,8 +66,15 @@ def test_the_other_sets_load_with_their_truth(real_data):
     fpcgdb = load_dataset("fpcgdb", real_data, clips=True)
     assert len({recording.subject for recording in fpcgdb}) == len(fpcgdb)
     assert all(np.ptp(r.truth.labelled_s) < 61 for r in fpcgdb if not r.meta["clip"])
-    assert all(r.layout.names[0] == "Abdomen_1" and len(r.truth.beats_s) > 500 for r in load_dataset("adfecgdb", real_data))
-    assert all(r.truth.beats_s is None and len(r.layout.thoracic) == 2 for r in load_dataset("nifecgdb", real_data))
+    assert all(
+        r.layout.names[0] == "Abdomen_1" and len(r.truth.beats_s) > 500
+        for r in load_dataset("adfecgdb", real_data)
+    )
+    assert all(
+        r.truth.beats_s is None and len(r.layout.thoracic) == 2 for r in load_dataset("nifecgdb", real_data)
+    )
     assert [(r.layout.fs, r.signals.shape) for r in load_dataset("daisy", real_data)] == [(250, (8, 2500))]
     for sensor in ("piezo", "interferometer"):
-        assert [r.truth.fetal.shape for r in load_folder(real_data / "mixtures", sensor=sensor)] == [(60_000,)] * 3
+        assert [r.truth.fetal.shape for r in load_folder(real_data / "mixtures", sensor=sensor)] == [
+            (60_000,)
+        ] * 3

@@ -3,8 +3,10 @@
 import io
 import json
 import struct
+import zipfile
 from contextlib import redirect_stdout
 
+import h5py
 import numpy as np
 from nptdms import ChannelObject, TdmsWriter
 
@@ -82,8 +84,12 @@ def tdms_bytes(*segments):
         for segment in segments:
             objects = []
             for key, content in segment.items():
-                values, properties = content if isinstance(content, tuple) else (content, {"wf_increment": 0.001})
-                objects.append(ChannelObject(key.rpartition("/")[0] or "g", key.split("/")[-1], values, properties))
+                values, properties = (
+                    content if isinstance(content, tuple) else (content, {"wf_increment": 0.001})
+                )
+                objects.append(
+                    ChannelObject(key.rpartition("/")[0] or "g", key.split("/")[-1], values, properties)
+                )
             writer.write_segment(objects)
     return buffer.getvalue()
 
@@ -118,3 +124,31 @@ def write_wfdb(path, counts, names=("chest", "abdomen"), fs=1000):
     lines = [f"{path.stem} {len(names)} {fs} {len(counts[0])}"]
     lines += [f"{path.stem}.dat 16 10(4)/uV 12 0 0 0 0 {name}" for name in names]
     return put(path.with_suffix(".hea"), "\n".join(lines) + "\n")
+
+
+def write_mat73(path, variables):
+    with h5py.File(path, "w", userblock_size=512) as file:
+        for name, value in variables.items():
+            is_text = np.asarray(value).dtype.kind == "U"
+            stored = (
+                np.array([list(map(ord, row)) for row in value], "u2") if is_text else np.atleast_2d(value)
+            )
+            file.create_dataset(name, data=stored.T).attrs["MATLAB_class"] = np.bytes_(
+                "char" if is_text else "double"
+            )
+    with path.open("r+b") as file:
+        file.write(b"MATLAB 7.3 MAT-file".ljust(124) + b"\0\x02IM")
+
+
+def write_xlsx(path, rows):
+    texts = [text for row in rows for text in row.values()]
+    cells = (
+        "".join(f'<c r="{c}1" t="s"><v>{texts.index(t)}</v></c>' for c, t in row.items()) for row in rows
+    )
+    with zipfile.ZipFile(path, "w") as archive:
+        archive.writestr(
+            "xl/sharedStrings.xml", f"<sst>{''.join(f'<si><t>{t}</t></si>' for t in texts)}</sst>"
+        )
+        archive.writestr(
+            "xl/worksheets/sheet1.xml", f"<sheet>{''.join(f'<row>{c}</row>' for c in cells)}</sheet>"
+        )
