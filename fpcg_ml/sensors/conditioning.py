@@ -3,7 +3,6 @@
 from functools import lru_cache
 
 import numpy as np
-from scipy.signal import butter
 
 from fpcg_ml.errors import FpcgError
 from fpcg_ml.kernels.biquad import filter_sections
@@ -19,12 +18,25 @@ _LONG_GAP_S = 0.05
 
 @lru_cache(maxsize=64)
 def butterworth(low_hz: float, high_hz: float, order: int = 2) -> np.ndarray:
-    """Second-order sections of a band-pass at `RATE_HZ`; a low-pass if `low_hz` is 0."""
+    """Second-order sections of a band-pass of even `order` at `RATE_HZ`; a low-pass if `low_hz` is 0.
+
+    The bilinear transform is done here, since importing scipy.signal would be a third of the start-up time.
+    """
     if not 0 <= low_hz < high_hz < RATE_HZ / 2:
         raise FpcgError(f"A band must rise and lie below {RATE_HZ // 2} Hz; {low_hz}-{high_hz} Hz does not.")
-    if not low_hz:
-        return butter(order, high_hz, "lowpass", fs=RATE_HZ, output="sos")
-    return butter(order, (low_hz, high_hz), "bandpass", fs=RATE_HZ, output="sos")
+    if order < 2 or order % 2:
+        raise FpcgError(f"A Butterworth filter's order must be 2, 4, 6 and so on, not {order}.")
+    low, high = np.tan(np.pi * np.array([low_hz, high_hz]) / RATE_HZ)
+    prototype = np.exp(1j * np.pi * (0.5 + (np.arange(order // 2) + 0.5) / order))
+    if low_hz:
+        half = prototype * (high - low) / 2
+        root = np.sqrt(half**2 - low * high)
+        poles, numerator = np.r_[half + root, half - root], (high - low) * np.array([1.0, 0.0, -1.0])
+    else:
+        poles, numerator = prototype * high, high**2 * np.array([1.0, 2.0, 1.0])
+    size, real = np.abs(poles) ** 2, poles.real
+    denominators = np.c_[1 - 2 * real + size, 2 * (size - 1), 1 + 2 * real + size]
+    return np.c_[np.tile(numerator, (len(poles), 1)), denominators] / denominators[:, :1]
 
 
 class Conditioner:

@@ -115,15 +115,17 @@ def _subject(seed: int, duration_s: float) -> Recording:
     )
 
 
-def _output(recording: Recording, stages: list[Any]) -> Output:
-    detector = stages[-1] if isinstance(stages[-1], Detector) else None
+def _output(recording: Recording, stages: list[Any], other_detector: str | None = None) -> Output:
+    """A chain with no detector of its own gets `other_detector`, or else the default one."""
+    detector = stages[-1] if isinstance(stages[-1], Detector) else other_detector
     pipeline = build_pipeline(recording.layout, [s for s in stages if s is not detector], detector)
     return replace(pipeline, maternal=None).run(recording)
 
 
 def _validation_score(recordings: list[Recording], stages: list[Any]) -> float:
     """F1 for a chain that ends in its own detector, and SDR for the others."""
-    pairs = [(recording.truth, _output(recording, stages)) for recording in recordings]
+    # SDR does not depend on the detector, so the cheapest will do.
+    pairs = [(recording.truth, _output(recording, stages, "peaks")) for recording in recordings]
     if isinstance(stages[-1], Detector):
         scores = [score_beats(t.beats_s, out.beats.time_s) for t, out in pairs if t.beats_s is not None]
         return sum(scores, BeatScore()).f1

@@ -1,3 +1,5 @@
+from itertools import pairwise
+
 import numpy as np
 import pytest
 
@@ -49,7 +51,7 @@ def test_any_chunking_of_ragged_beats_gives_the_same_trace(name):
     rng, stage = np.random.default_rng(0), instantiate("rate", name)
     beats_s = np.sort(np.concatenate([AT_150[rng.random(150) > 0.3], rng.uniform(0, 60, 15)]))
     state, parts, edges_s = stage.start(), [], [0, *np.sort(rng.uniform(0, 60, 200)), 60]
-    for start_s, until_s in zip(edges_s, edges_s[1:], strict=False):
+    for start_s, until_s in pairwise(edges_s):
         new_s = beats_s[(beats_s >= start_s) & (beats_s < until_s)]
         parts.append(stage.process(state, Beats(until_s, new_s, np.ones(len(new_s))), until_s == 60).bpm)
     np.testing.assert_array_equal(np.concatenate(parts), trace(name, beats_s))
