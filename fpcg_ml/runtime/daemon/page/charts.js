@@ -6,7 +6,7 @@ const USUAL_BPM = [110, 160];
 const POINT_S = 0.25;
 const WAVE_HZ = 1000;
 const WAVE_S = 6;
-const LEFT = 34;
+const LEFT = 46;
 
 const theme = getComputedStyle(document.documentElement);
 const colour = (name) => theme.getPropertyValue(`--${name}`);
@@ -18,13 +18,13 @@ export function clock(seconds) {
   return `${minutes < 60 ? minutes : `${Math.floor(minutes / 60)}:${two(minutes % 60)}`}:${two(whole % 60)}`;
 }
 
-function blank(canvas) {
-  const { clientWidth: width, clientHeight: height } = canvas;
-  canvas.width = Math.round(width * devicePixelRatio);
-  canvas.height = Math.round(height * devicePixelRatio);
+function blank(canvas, width = canvas.clientWidth, height = canvas.clientHeight) {
+  const [columns, rows] = [width, height].map((length) => Math.max(1, Math.round(length * devicePixelRatio)));
+  if (canvas.width !== columns || canvas.height !== rows) Object.assign(canvas, { width: columns, height: rows });
   const pen = canvas.getContext("2d");
-  pen.scale(devicePixelRatio, devicePixelRatio);
-  Object.assign(pen, { font: "11px system-ui, sans-serif", textBaseline: "middle", lineJoin: "round" });
+  pen.setTransform(devicePixelRatio, 0, 0, devicePixelRatio, 0, 0);
+  pen.clearRect(0, 0, width + 1, height + 1);
+  Object.assign(pen, { font: "11px system-ui, sans-serif", textBaseline: "middle", lineJoin: "bevel" });
   return { pen, width, height };
 }
 
@@ -57,20 +57,18 @@ export function drawStrip(canvas, fetal, maternal, spanS) {
     fill(pen, timeS % 60 ? "grid" : "line", 1, Math.round(x(timeS)), top, 1, bottom - top);
     if (timeS % labelS === 0 && x(timeS) < width - 16) label(pen, clock(timeS), x(timeS), height - 6, "center");
   }
-  label(pen, "qual.", LEFT - 6, bottom + 17, "right");
+  label(pen, "quality", LEFT - 6, bottom + 17, "right");
 
-  pen.beginPath();
-  pen.rect(LEFT, 0, width, height);
-  pen.clip();
-  const shown = (points) => points.filter(([timeS]) => timeS >= endS - spanS - POINT_S);
-  const [lost, quality] = [new Path2D(), new Path2D()];
-  const pointWidth = x(POINT_S) - x(0);
+  const shown = (points) => points.filter(([timeS]) => timeS >= endS - spanS);
+  // Whole pixel columns, so that neighbouring points leave no seams and a lone lost point still shows.
+  let drawnTo = LEFT;
   for (const [timeS, bpm, chance] of shown(fetal)) {
-    if (bpm === null) lost.rect(x(timeS), top, pointWidth, bottom - top);
-    else quality.rect(x(timeS), bottom + 26, pointWidth, -18 * chance);
-  }
-  for (const [path, name, globalAlpha] of [[lost, "lost", 0.22], [quality, "muted", 0.45]]) {
-    Object.assign(pen, { fillStyle: colour(name), globalAlpha }).fill(path);
+    const left = Math.max(drawnTo, Math.floor(x(timeS)));
+    const right = bpm === null ? Math.ceil(x(timeS + POINT_S)) : Math.floor(x(timeS + POINT_S));
+    if (right <= left) continue;
+    if (bpm === null) fill(pen, "lost", 0.22, left, top, right - left, bottom - top);
+    else fill(pen, "muted", 0.45, left, bottom + 26, right - left, -18 * chance);
+    drawnTo = right;
   }
   for (const [points, name] of [[maternal, "maternal"], [fetal, "fetal"]]) {
     pen.beginPath();
@@ -85,25 +83,36 @@ export function drawStrip(canvas, fetal, maternal, spanS) {
   }
 }
 
+// The waveform is traced once for each update, and only slides in between: tracing it is slow without a GPU.
+const tape = { canvas: document.createElement("canvas"), levels: null, perS: 0 };
+
+function traceTape(levels, perS, height) {
+  const { pen } = blank(tape.canvas, (levels.length / WAVE_HZ) * perS, height);
+  pen.beginPath();
+  levels.forEach((level, index) => pen.lineTo((index / WAVE_HZ) * perS, (height / 2) * (1 - level / 128)));
+  Object.assign(pen, { strokeStyle: colour("wave"), lineWidth: 1 }).stroke();
+  Object.assign(tape, { levels, perS });
+}
+
 // `levels` are the samples up to `untilS`; the chart ends at `endS`.
 export function drawWave(canvas, { levels, untilS, beatsS }, endS) {
   const { pen, width, height } = blank(canvas);
-  const bottom = height - 16;
-  const x = (timeS) => width - ((endS - timeS) / WAVE_S) * (width - LEFT);
+  const [top, bottom, perS] = [12, height - 16, (width - LEFT) / WAVE_S];
+  const x = (timeS) => width - (endS - timeS) * perS;
   for (let timeS = Math.max(0, Math.ceil(endS - WAVE_S)); timeS <= endS; timeS += 1) {
     fill(pen, "line", 1, x(timeS), 0, 1, bottom);
     if (x(timeS) < width - 16) label(pen, clock(timeS), x(timeS), height - 6, "center");
   }
   for (const timeS of beatsS.filter((beatS) => x(beatS) >= LEFT)) {
-    fill(pen, "fetal", 0.12, x(timeS) - 7, 10, 14, bottom - 10);
+    fill(pen, "fetal", 0.12, x(timeS) - 7, top, 14, bottom - top);
     pen.beginPath();
     pen.arc(x(timeS), 5, 4, 0, 2 * Math.PI);
     pen.fill();
   }
-  pen.beginPath();
-  levels.forEach((level, index) => {
-    const at = x(untilS - (levels.length - index) / WAVE_HZ);
-    if (at >= LEFT && at <= width) pen.lineTo(at, (bottom + 12) / 2 - (level / 127) * (bottom - 12) / 2);
-  });
-  Object.assign(pen, { strokeStyle: colour("wave"), lineWidth: 1.1 }).stroke();
+  if (!levels.length || perS <= 0) return;
+  if (tape.levels !== levels || tape.perS !== perS) traceTape(levels, perS, bottom - top);
+  const { width: columns, height: rows } = tape.canvas;
+  const left = Math.round(x(untilS - levels.length / WAVE_HZ) * devicePixelRatio) / devicePixelRatio;
+  pen.drawImage(tape.canvas, left, top, columns / devicePixelRatio, rows / devicePixelRatio);
+  pen.clearRect(0, top, LEFT, bottom - top);
 }

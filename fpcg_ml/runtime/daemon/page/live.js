@@ -4,6 +4,7 @@ import { clock, drawStrip, drawWave } from "./charts.js";
 
 const SILENT_DAEMON_MS = 2000;
 const RECONNECT_MS = 5000;
+const FRAME_MS = 40;
 const KEPT_POINTS = 20 * 60 * 4;
 const NO_VALUE = "– –";
 const STATE_NAMES = { live: "LIVE", starting: "LISTENING", lost: "SIGNAL LOST", stale: "STALE", ended: "ENDED" };
@@ -147,6 +148,7 @@ function renderMonitor(stream) {
   };
   for (const [id, text] of Object.entries(texts)) setText(element(id), String(text));
   element("monitor").dataset.state = stream.state;
+  element("monitor").classList.toggle("no-mother", detail?.rate.length > 8 && !detail.maternal_rate.length);
   element("level").style.width = `${100 * (stream.quality ?? 0)}%`;
   document.title = `${STATE_NAMES[stream.state]} · ${stream.stream} · fpcg-ml`;
 
@@ -179,6 +181,7 @@ function setText(node, text) {
 // Beats become final in steps; the waveform glides after them at the speed of the clock.
 function animate(previousMs) {
   requestAnimationFrame((nowMs) => {
+    if (nowMs - previousMs < FRAME_MS) return animate(previousMs);
     const finalS = detail?.finalS ?? 0;
     const endS = Math.min(finalS, Math.max(finalS - 1.5, waveEndS + (nowMs - previousMs) / 1000));
     if (endS !== waveEndS) renderWave(endS);
