@@ -11,6 +11,8 @@ from fpcg_ml.rhythm.qrs.band import FRAME, FRAME_HZ, QrsBand, moving_mean, verte
 from fpcg_ml.rhythm.qrs.detector import QrsDetector
 from fpcg_ml.rhythm.qrs.matched_filter import MatchedFilter, Reading
 from fpcg_ml.rhythm.qrs.maternal import MaternalFinder, maternal_leads
+from fpcg_ml.rhythm.qrs.not_the_mother import are_swapped, in_step
+from fpcg_ml.rhythm.qrs.path import after_sudden_slowing
 from fpcg_ml.stages import Signals
 from fpcg_ml.windowed import Window
 
@@ -25,15 +27,18 @@ CUES = (
     "cost_overall",
     "few_beats",
     "locked_to_mother",
+    "clutter",
 )
 _FEWEST_BEATS = 3
 _CLEAR_SCORE_PER_BEAT = 2.0
 _OPENING_HOPS = 5
+_UNMISTAKABLE_HEIGHT = 6.0
 
 
 @dataclass
 class _Memory:
     band: QrsBand
+    maternal_band: QrsBand
     mother: MaternalFinder
     valid: np.ndarray = field(default_factory=lambda: np.empty(0, dtype=bool))
     beats: np.ndarray = field(default_factory=lambda: np.empty(0, dtype=np.int64))
@@ -53,7 +58,7 @@ class FetalQrsDetector(QrsDetector):
 
     band_hz: tuple[float, float] = (10.0, 90.0)
     memory_s: float = 12.0
-    quality_weights: tuple[float, ...] = (-5.29, 0.24, 0.75, 0.82, 1.23, -0.7, -1.6, -9.8, -4.05)
+    quality_weights: tuple[float, ...] = (-4.29, 0.28, 0.81, 0.8, 1.05, -0.62, -1.42, -10.83, -1.77, -1.0)
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -71,8 +76,9 @@ class FetalQrsDetector(QrsDetector):
             raise FpcgError(
                 f"The fetal QRS detector takes {MAX_LEADS} leads at most. Choose with --abdominal."
             )
-        mother = MaternalFinder(len(maternal_leads(empty)), self.memory_s)
-        return _Memory(QrsBand(leads, self.band_hz, self.memory_s), mother)
+        hers = len(maternal_leads(empty))
+        band, maternal_band = (QrsBand(count, self.band_hz, self.memory_s) for count in (leads, hers))
+        return _Memory(band, maternal_band, MaternalFinder(hers, self.memory_s))
 
     def _recent_beats(self, memory: _Memory, window: Window) -> tuple[np.ndarray, np.ndarray]:
         times_s, cues = self._recent_cues(memory, window)
@@ -82,6 +88,7 @@ class FetalQrsDetector(QrsDetector):
         signals, band = window.signals, memory.band
         first_new = (band.first + band.frames.shape[1]) * FRAME - window.start
         band.extend(signals.abdominal, window.start)
+        memory.maternal_band.extend(maternal_leads(signals), window.start)
         memory.valid = np.concatenate([memory.valid, signals.valid[first_new::FRAME]])[
             -band.frames.shape[1] :
         ]
@@ -91,8 +98,13 @@ class FetalQrsDetector(QrsDetector):
             return np.empty(0), np.empty((0, len(CUES)))
         offset = reading.peak_offset
         memory.beats = reading.beats + band.first + round(offset)
+        if are_swapped(band.frames, reading.beats, memory.maternal_band.frames, maternal):
+            return np.empty(0), np.empty((0, len(CUES)))
         frames = _refined(reading.beats, reading.output) + band.first + offset
-        return frames / FRAME_HZ, _cues(reading.heights, reading.costs, reading.locked)
+        # A deceleration may pass through her rate, so beats far too tall to be her remains may keep step.
+        own = ~in_step(reading.beats, maternal) | (reading.heights > _UNMISTAKABLE_HEIGHT)
+        own &= ~after_sudden_slowing(reading.beats)
+        return frames[own] / FRAME_HZ, _cues(reading)[own]
 
 
 def _best_reading(memory: _Memory, matched: MatchedFilter) -> Reading | None:
@@ -115,9 +127,9 @@ def _refined(beats: np.ndarray, output: np.ndarray) -> np.ndarray:
     return np.array([beat + vertex(output[beat - 1], output[beat], output[beat + 1]) for beat in beats])
 
 
-def _cues(heights: np.ndarray, costs: np.ndarray, locked: float) -> np.ndarray:
+def _cues(reading: Reading) -> np.ndarray:
     """(beats, `CUES`). Heights before and after are apart, so that a signal's end shows at once."""
-    heights, count = np.clip(heights, 0, 5), len(heights)
+    heights, costs, count = np.clip(reading.heights, 0, 5), reading.costs, len(reading.beats)
     smooth, index = moving_mean(heights, 1), np.arange(count)
     cues = np.empty((count, len(CUES)))
     columns = (
@@ -129,7 +141,8 @@ def _cues(heights: np.ndarray, costs: np.ndarray, locked: float) -> np.ndarray:
         moving_mean(costs, 2)[np.minimum(index + 1, count - 1)],
         costs[2:].mean(),
         count**-0.5,
-        max(0.0, locked - 0.35),
+        max(0.0, reading.locked - 0.35),
+        min(reading.clutter, 3.0),
     )
     for number, column in enumerate(columns):
         cues[:, number] = column

@@ -13,6 +13,7 @@ from scipy.linalg.lapack import dpotrf, dpotrs
 
 from fpcg_ml.kernels.jit import jit
 from fpcg_ml.rhythm.qrs.band import median, moving_mean, typical
+from fpcg_ml.rhythm.qrs.not_the_mother import locked_share
 from fpcg_ml.rhythm.qrs.path import best_path
 
 # Lengths are in frames of 4 ms, and heights in standard deviations of the noise.
@@ -24,6 +25,7 @@ _LOADING = 3e-3
 _LOUDEST_POWER = 2.0
 _LOWEST_HEIGHT, _SEED_HEIGHT = 2.6, 4.0
 _CHANCE_HEIGHT, _CERTAIN_HEIGHT = 1.5, 6.0
+_STRAY_HEIGHT = 4.0
 _MOST_EVIDENCE = 10.0
 _LOCKED_SHARE = 0.7
 
@@ -37,6 +39,8 @@ class Reading:
     costs: np.ndarray
     output: np.ndarray
     """(frames,): the filtered signal."""
+    z: np.ndarray
+    """(frames,): the filtered signal over the noise around it."""
     shape: np.ndarray
     """(leads * taps,): the complex that was looked for."""
     locked: float
@@ -54,6 +58,13 @@ class Reading:
         )
         total = float(worth.sum() - self.costs.sum())
         return min(total, 0.0) if self.is_maternal else total
+
+    @property
+    def clutter(self) -> float:
+        """Peaks between the beats that are about as tall, per beat. Among many spikes, some are in rhythm."""
+        return _tall_strays(self.z, self.beats, max(_STRAY_HEIGHT, 0.75 * median(self.heights))) / len(
+            self.beats
+        )
 
     @property
     def peak_offset(self) -> float:
@@ -104,7 +115,9 @@ class MatchedFilter:
         output = _filtered(self._frames, beats, np.ascontiguousarray(whitened * weights[:, None]))
         z, reliability = _standardised(output, self._valid, self._maternal)
         path, costs = best_path(z, _evidence(z, reliability, max(_LOWEST_HEIGHT, median(z[beats]))))
-        return Reading(path, z[path], costs, output, weights @ complexes, _locked_share(path, self._maternal))
+        return Reading(
+            path, z[path], costs, output, z, weights @ complexes, locked_share(path, self._maternal)
+        )
 
 
 @jit(fastmath=True)
@@ -210,14 +223,12 @@ def _evidence(z: np.ndarray, reliability: np.ndarray, height: float) -> np.ndarr
 
 
 @jit
-def _locked_share(beats: np.ndarray, maternal: np.ndarray) -> float:
-    """The largest share of `beats` within 20 ms of one delay, from P to T, after a maternal beat."""
-    before, after, width = 60, 130, 10
-    counts, most = np.zeros(before + after + width), 0.0
-    for beat in beats:
-        for other in maternal:
-            if -before <= beat - other < after:
-                for slot in range(beat - other + before, beat - other + before + width):
-                    counts[slot] += 1
-                    most = max(most, counts[slot])
-    return most / max(1, len(beats))
+def _tall_strays(z: np.ndarray, beats: np.ndarray, height: float) -> int:
+    count = 0
+    for k in range(len(beats) - 1):
+        n = beats[k] + 3 * _REACH
+        while n < beats[k + 1] - 3 * _REACH:
+            is_tall = abs(z[n]) > height
+            count += is_tall
+            n += 3 * _REACH if is_tall else 1
+    return count

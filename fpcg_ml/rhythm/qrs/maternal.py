@@ -7,11 +7,14 @@ import numpy as np
 from fpcg_ml.kernels.jit import jit
 from fpcg_ml.rhythm.qrs.band import FRAME_HZ, QrsBand, median, moving_mean, typical, vertex
 from fpcg_ml.rhythm.qrs.detector import QrsDetector
+from fpcg_ml.rhythm.qrs.not_the_mother import locked_share
 from fpcg_ml.stages import Signals
 from fpcg_ml.windowed import Window
 
 # Her complex is twice as wide as the fetus's, so a low band favours it.
-_BAND_HZ = (5.0, 20.0)
+_BAND_HZ, _HIGH_BAND_HZ = (5.0, 20.0), (25.0, 60.0)
+_NARROW_RATIO = 0.4
+"""Energy in the high band over that in the low one: about 0.1 for most mothers, 0.5 to 5 for a fetus."""
 _ENERGY_REACH = round(0.05 * FRAME_HZ)
 _LONGEST_PERIOD = round(1.5 * FRAME_HZ)
 REFRACTORY = round(0.3 * FRAME_HZ)
@@ -19,6 +22,7 @@ _THRESHOLD = 0.35
 _SHAPE_REACH = round(0.08 * FRAME_HZ)
 _SEARCH = round(0.04 * FRAME_HZ)
 _NOISE_CONTRAST = 8.0
+_LOUD_FETUS_HOLD = 6 * FRAME_HZ
 
 
 def maternal_leads(signals: Signals) -> np.ndarray:
@@ -27,18 +31,36 @@ def maternal_leads(signals: Signals) -> np.ndarray:
 
 
 class MaternalFinder:
-    """Peaks of the leads' energy at 5-20 Hz, each lead counting by how far its own peaks stand out."""
+    """Peaks of the leads' energy at 5-20 Hz, each lead counting by how far its own peaks stand out.
+
+    Where the tallest complexes are narrow, and wide ones beat to a slower rhythm of their own, those are hers.
+    """
 
     def __init__(self, leads: int, span_s: float = 9.0) -> None:
         self.band = QrsBand(leads, _BAND_HZ, span_s)
+        self._high_band = QrsBand(leads, _HIGH_BAND_HZ, span_s)
         self.contrast = 0.0
         """Peak energy over the usual energy, in the best lead. Noise gives about 5."""
         self._gains = np.zeros(leads)
+        self._loud_fetus_until = 0
 
     def push(self, rows: np.ndarray, start: int) -> np.ndarray:
         """Take a window as `QrsBand.extend` does; give the beats of the last seconds, as frame numbers."""
         self.band.extend(rows, start)
-        peaks, self.contrast = _energy_peaks(self.band.frames, self._gains)
+        self._high_band.extend(rows, start)
+        low, high = _energies(self.band.frames), _energies(self._high_band.frames)
+        peaks, self.contrast = _energy_peaks(low, self._gains)
+        narrow = peaks[self._gains @ (high[:, peaks] - _NARROW_RATIO * low[:, peaks]) > 0]
+        now = self.band.first + low.shape[1]
+        if len(narrow) >= (1 if now < self._loud_fetus_until else 2):
+            gains = np.zeros(len(low))
+            wide, contrast = _energy_peaks(_without(narrow, low, high), gains)
+            # The T waves of a mother with a narrow QRS are wide too, but they follow it.
+            is_another_heart = _is_rhythm(wide) and locked_share(wide, narrow) < 0.7
+            if is_another_heart and (len(wide) < 0.9 * len(peaks) or 2 * len(narrow) < len(peaks)):
+                self._loud_fetus_until = now + _LOUD_FETUS_HOLD
+            if now < self._loud_fetus_until and contrast > _NOISE_CONTRAST:
+                peaks, self.contrast, self._gains = wide, contrast, gains
         return peaks + self.band.first
 
     def aligned(self, beat: int, earlier: np.ndarray) -> tuple[float, float]:
@@ -60,6 +82,28 @@ class MaternalQrsDetector(QrsDetector):
         return beats / FRAME_HZ, np.full(len(beats), 1 - 1 / (1 + (memory.contrast / _NOISE_CONTRAST) ** 4))
 
 
+def _without(narrow: np.ndarray, low: np.ndarray, high: np.ndarray) -> np.ndarray:
+    """The `low` energy less the share of it that complexes like those at `narrow` explain, above a floor."""
+    shares = np.median(low[:, narrow] / (high[:, narrow] + np.finfo(float).tiny), axis=1, keepdims=True)
+    floor = np.median(low[:, ::16], axis=1, keepdims=True)
+    return np.maximum(low - 1.2 * np.minimum(shares, 1 / _NARROW_RATIO) * high, floor)
+
+
+def _is_rhythm(beats: np.ndarray) -> bool:
+    intervals = np.diff(beats)
+    return len(beats) > 2 and np.mean(np.abs(intervals / np.median(intervals) - 1) < 0.15) >= 0.6
+
+
+@jit
+def _energies(frames: np.ndarray) -> np.ndarray:
+    energies = np.empty(frames.shape)
+    for lead in range(len(frames)):
+        energy = moving_mean(frames[lead] * frames[lead], _ENERGY_REACH)
+        for n in range(len(energy)):
+            energies[lead, n] = energy[n]
+    return energies
+
+
 @jit
 def _typical_peak(energy: np.ndarray) -> float:
     blocks = max(1, len(energy) // _LONGEST_PERIOD)
@@ -71,13 +115,13 @@ def _typical_peak(energy: np.ndarray) -> float:
 
 
 @jit
-def _energy_peaks(frames: np.ndarray, gains: np.ndarray) -> tuple[np.ndarray, float]:
+def _energy_peaks(energies: np.ndarray, gains: np.ndarray) -> tuple[np.ndarray, float]:
     """The peaks and the contrast. Fills `gains` with each lead's weight per unit of energy."""
-    count = frames.shape[1]
+    count = energies.shape[1]
     total, best_contrast = np.zeros(count), 0.0
     everywhere = np.ones(count, dtype=np.bool_)
-    for lead in range(len(frames)):
-        energy = moving_mean(frames[lead] * frames[lead], _ENERGY_REACH)
+    for lead in range(len(energies)):
+        energy = energies[lead]
         peak, gains[lead] = _typical_peak(energy), 0.0
         if peak > 0:
             contrast = peak / max(typical(energy, everywhere), 1e-3 * peak)

@@ -7,13 +7,14 @@ is cheap enough to decode several times a hop, once for each guess at the shape 
 import numpy as np
 
 from fpcg_ml.kernels.jit import jit
-from fpcg_ml.rhythm.qrs.band import FRAME_HZ
+from fpcg_ml.rhythm.qrs.band import FRAME_HZ, median
 
 SHORTEST, LONGEST = round(0.26 * FRAME_HZ), round(1.25 * FRAME_HZ)
 _PEAK_REACH = 5
 _STEADY_CHANGE = 0.025
 _LARGEST_CHANGE = 0.16
 _JUMP_COST = 7.0
+_SUDDEN_SLOWING = 1.4
 
 
 def _change_costs() -> np.ndarray:
@@ -32,6 +33,21 @@ def best_path(peaked: np.ndarray, evidence: np.ndarray) -> tuple[np.ndarray, np.
     intervals, costs = path[1:] - path[:-1], np.zeros(len(path))
     costs[2:] = _CHANGE_COSTS[intervals[:-1], intervals[1:]]
     return path, costs
+
+
+def after_sudden_slowing(path: np.ndarray) -> np.ndarray:
+    """(beats,): whether each lies in a run of long intervals that began at a stroke.
+
+    In noise that is a path through every other beat, or through another heart. A deceleration comes on
+    gradually; a true sudden one is believed once it holds half of the path's beats.
+    """
+    intervals = np.diff(path)
+    long = intervals > _SUDDEN_SLOWING * median(intervals.astype(np.float64))
+    suspect = np.zeros(len(path), dtype=bool)
+    for k in np.flatnonzero(long[1:]) + 1:
+        suspect[k] = suspect[k - 1] or intervals[k] > _SUDDEN_SLOWING * intervals[k - 1]
+    # suspect[k] is about the interval after beat k. One such interval alone is just a missed beat.
+    return np.roll(suspect, 1) & np.append(suspect[:-1], True)
 
 
 @jit
