@@ -9,6 +9,7 @@ order: 1
 learning: hybrid
 ridge: 1.0e-5
 memory_s: 15.0
+slow_weight: 0.3
 epochs: 3
 about:
   summary: A neuro-fuzzy nonlinear canceller with clustered rules, on up to three chest leads.

@@ -9,6 +9,7 @@ order: 1
 learning: hybrid
 ridge: 1.0e-6
 memory_s: 30.0
+slow_weight: 1.0
 epochs: 5
 about:
   summary: The paper's ANFIS 2, with 4 bell functions on each of two inputs and 16 rules.

@@ -3,13 +3,13 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from numbers import Integral
 
 import numpy as np
 
 from fpcg_ml.errors import FpcgError
-from fpcg_ml.fuzzy.hybrid import Fit, fit_hybrid, regressors, scale_of
-from fpcg_ml.fuzzy.rule_base import RuleBase
+from fpcg_ml.extractors.canceller import is_between, is_count, require
+from fpcg_ml.fuzzy.hybrid import NormalEquations, fit_hybrid, regressors, scale_of
+from fpcg_ml.fuzzy.rule_base import MAX_INPUTS, RuleBase
 from fpcg_ml.stages import Signals
 from fpcg_ml.windowed import Window, WindowedExtractor
 
@@ -18,20 +18,24 @@ RANGE_TAIL = 0.001
 """The share of samples at each end that the range of an input leaves out, so that a spike cannot set it."""
 FARTHEST_INPUT = 1e3
 _RELEVEL_RATIO = 2.0
+_SLOW_SAMPLES = 50
+_BLOCK = 1000
 
 
-def check_canceller(delays: Sequence[int], leads: int, ridge: float, memory_s: float) -> None:
-    """Refuse settings that neither the stage nor the torch module can use."""
-    whole = isinstance(delays, Sequence) and all(isinstance(delay, Integral) for delay in delays)
-    if not (whole and delays and min(delays) >= 0 and max(delays) <= MAX_DELAY_SAMPLES):
-        raise FpcgError(f"ANFIS delays must be a list of 0 to {MAX_DELAY_SAMPLES} samples, not {delays}.")
-    if not (isinstance(leads, Integral) and leads >= 1 and 0 <= ridge < np.inf and memory_s > 0):
-        raise FpcgError("ANFIS needs a whole number of leads >= 1, ridge >= 0 and memory_s > 0.")
+def count_inputs(leads: int, delays: Sequence[int]) -> int:
+    """Leads times delays, once both are seen to make sense."""
+    whole = isinstance(delays, Sequence) and all(is_count(delay, 0, MAX_DELAY_SAMPLES) for delay in delays)
+    require(
+        whole and len(delays) > 0, "ANFIS", "delays", f"a list of 0 to {MAX_DELAY_SAMPLES} samples", delays
+    )
+    require(is_count(leads, 1, MAX_INPUTS), "ANFIS", "leads", f"a whole number from 1 to {MAX_INPUTS}", leads)
+    return leads * len(delays)
 
 
 @dataclass
 class _Model:
-    fit: Fit
+    premises: np.ndarray
+    equations: NormalEquations
     centre: np.ndarray
     half_range: np.ndarray
     level: np.ndarray
@@ -52,6 +56,8 @@ class AnfisCanceller(WindowedExtractor):
     by `epochs` of hybrid learning after 1, 2, 4... hops until `past_s` is full, and again whenever the level
     of the reference halves or doubles. Consequents follow every hop, by least squares over `memory_s`.
     Trained `premises` are a starting point, and trained `consequents` are what the ridge pulls towards.
+    For the consequents, the error's mean over each 50 ms counts by `slow_weight`: below 1, baseline wander
+    has less say in how the QRS is cancelled, and more of the mother's P and T waves is left.
 
     Jang, IEEE Trans. SMC 23, 665 (1993); as a canceller, Martinek et al., doi:10.5772/64068.
     """
@@ -68,16 +74,25 @@ class AnfisCanceller(WindowedExtractor):
     learning: str = "hybrid"
     ridge: float = 1e-6
     memory_s: float = 30.0
+    slow_weight: float = 1.0
     epochs: int = 5
     premises: np.ndarray | None = None
     consequents: np.ndarray | None = None
 
     def __post_init__(self) -> None:
-        check_canceller(self.delays, self.leads, self.ridge, self.memory_s)
-        if self.learning not in ("hybrid", "backprop"):
-            raise FpcgError(f"ANFIS learning must be hybrid or backprop, not {self.learning!r}.")
-        if not (isinstance(self.epochs, Integral) and self.epochs >= 0 and 1 <= self.past_s <= 600):
-            raise FpcgError("ANFIS needs a whole number of epochs >= 0, and past_s from 1 to 600.")
+        rules = {
+            "learning": (self.learning in ("hybrid", "backprop"), "hybrid or backprop"),
+            "ridge": (self.ridge == 0 or is_between(self.ridge, 0, np.inf), "0 or positive"),
+            "memory_s": (is_between(self.memory_s, 0, np.inf), "positive"),
+            "slow_weight": (
+                self.slow_weight == 1 or is_between(self.slow_weight, 0, 1),
+                "above 0 and at most 1",
+            ),
+            "epochs": (is_count(self.epochs, 0, 1000), "a whole number from 0 to 1000"),
+            "past_s": (is_between(self.past_s, 0.5, 600), "between 0.5 and 600"),
+        }
+        for setting, (holds, rule) in rules.items():
+            require(holds, "ANFIS", setting, rule, getattr(self, setting))
         base = self._base
         for name, shape in (("premises", base.premise_shape), ("consequents", base.consequent_shape)):
             given = getattr(self, name)
@@ -86,7 +101,7 @@ class AnfisCanceller(WindowedExtractor):
 
     @cached_property
     def _base(self) -> RuleBase:
-        inputs = self.leads * len(self.delays)
+        inputs = count_inputs(self.leads, self.delays)
         return RuleBase.of(inputs, self.functions, self.clusters, self.membership, self.order)
 
     @cached_property
@@ -109,13 +124,12 @@ class AnfisCanceller(WindowedExtractor):
         if (model := memory.model) is None:
             return hop
         x = _scaled(self._inputs(window, window.keep.start), model.centre, model.half_range)
-        design = regressors(self._base, model.fit.premises, x)
+        design = regressors(self._base, model.premises, x)
         if not refit and hop.valid.any():
             forgetting = np.exp(-self.hop_s / self.memory_s)
-            model.fit.equations.add(
-                design[:, hop.valid], hop.abdominal[:, hop.valid] / model.level, forgetting
-            )
-        maternal = model.fit.equations.solve(self.ridge, self._prior).T @ design
+            target = hop.abdominal[:, hop.valid] / model.level
+            model.equations.add(self._weighted(design[:, hop.valid]), self._weighted(target), forgetting)
+        maternal = model.equations.solve(self.ridge, self._prior).T @ design
         return hop.with_abdominal(hop.abdominal - model.level * maternal * hop.abdominal.any(axis=1)[:, None])
 
     def _needs_fit(self, memory: _Memory, window: Window) -> bool:
@@ -138,7 +152,7 @@ class AnfisCanceller(WindowedExtractor):
         level = np.sqrt(np.mean(np.square(primary), axis=1, keepdims=True))
         level[level == 0] = 1.0
         x, y = _scaled(inputs, centre, half_range), primary / level
-        starts = [self._base.initial_premises(x), earlier.fit.premises if earlier else self.premises]
+        starts = [self._base.initial_premises(x), earlier.premises if earlier else self.premises]
         fits = [
             fit_hybrid(self._base, np.array(start), x, y, 0, self.ridge, self._prior)
             for start in starts
@@ -147,7 +161,20 @@ class AnfisCanceller(WindowedExtractor):
         fit = min(fits, key=lambda each: each.mean_squared_error)
         if self.epochs:
             fit = fit_hybrid(self._base, fit.premises, x, y, self.epochs, self.ridge, self._prior)
-        return _Model(fit, centre, half_range, level, np.abs(signals.thoracic[: self.leads]).max())
+        equations = NormalEquations(*fit.consequents.shape)
+        for block in (slice(start, start + _BLOCK) for start in range(0, x.shape[1], _BLOCK)):
+            design = regressors(self._base, fit.premises, x[:, block])
+            equations.add(self._weighted(design), self._weighted(y[:, block]))
+        peak = np.abs(signals.thoracic[: self.leads]).max()
+        return _Model(fit.premises, equations, centre, half_range, level, peak)
+
+    def _weighted(self, rows: np.ndarray) -> np.ndarray:
+        if self.slow_weight == 1:
+            return rows
+        starts = np.arange(0, rows.shape[1], _SLOW_SAMPLES)
+        counts = np.diff(starts, append=rows.shape[1])
+        means = np.add.reduceat(rows, starts, axis=1) / counts
+        return rows - np.repeat((1 - self.slow_weight) * means, counts, axis=1)
 
     def _inputs(self, window: Window, start: int) -> np.ndarray:
         """(leads * delays, samples) from `start` to the end of the hop. An absent lead is zero."""

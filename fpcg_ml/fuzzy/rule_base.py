@@ -66,13 +66,17 @@ class RuleBase:
         return initial_functions(self.shape, centres, half_widths)
 
 
+def check_inputs(inputs: int) -> None:
+    if not (isinstance(inputs, Integral) and 1 <= inputs <= MAX_INPUTS):
+        raise FpcgError(f"ANFIS takes 1 to {MAX_INPUTS} inputs (leads times delays), not {inputs}.")
+
+
 def _checked_counts(inputs: int, functions: int | Sequence[int], shape: str, order: int) -> list[int]:
     if shape not in SHAPES:
         raise FpcgError(f"Unknown membership function {shape!r}. Choose one of: {', '.join(SHAPES)}.")
     if order not in (0, 1):
         raise FpcgError(f"The order of the consequents must be 0 or 1, not {order}.")
-    if not (isinstance(inputs, Integral) and 1 <= inputs <= MAX_INPUTS):
-        raise FpcgError(f"ANFIS takes 1 to {MAX_INPUTS} inputs (leads times delays), not {inputs}.")
+    check_inputs(inputs)
     counts = list(functions) if isinstance(functions, Sequence) else [functions] * inputs
     if len(counts) != inputs or not all(isinstance(n, Integral) and n >= 1 for n in counts):
         raise FpcgError(

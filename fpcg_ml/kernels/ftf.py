@@ -3,8 +3,10 @@
 With x the regressor before a new value u enters and v leaves, x' the one after, k = R^-1 x / forgetting and
 c = 1 + k.x, a forward predictor a and a backward one b carry k from x to x' (Cioffi and Kailath 1984):
 
-    f = u - a.x,   (k_v, k) <- (k, 0) + (-a, 1) f / (forgetting F),   a <- a + k f / c,   F <- forgetting F + f^2 / c
-    k <- k + k_v b,   b <- b + k g / c,   B <- forgetting B + g^2 / c,   w <- w + k e / c
+    f = u - a.x,   (k_v, k) <- (k, 0) + (-a, 1) f / (forgetting F)
+    a <- a + k f / c,   F <- forgetting F + f^2 / c        (with k and c of x)
+    k <- k + k_v b
+    b <- b + k g / c,   B <- forgetting B + g^2 / c,   w <- w + k e / c        (with those of x')
 
 The backward error g is known twice: as v - b.x', and as forgetting B k_v. Their difference is pure rounding
 error, and feeding it back damps it (Slock and Kailath 1991). Should it grow all the same, the predictors

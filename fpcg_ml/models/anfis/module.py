@@ -9,10 +9,10 @@ import torch
 from torch import Tensor, nn
 
 from fpcg_ml.errors import FpcgError
-from fpcg_ml.extractors.anfis import FARTHEST_INPUT, RANGE_TAIL, AnfisCanceller
+from fpcg_ml.extractors.anfis import FARTHEST_INPUT, RANGE_TAIL, AnfisCanceller, count_inputs
 from fpcg_ml.fuzzy.hybrid import MIN_RIDGE, fit_hybrid, scale_of
 from fpcg_ml.fuzzy.membership import GRADE_FLOOR, grades
-from fpcg_ml.fuzzy.rule_base import RuleBase
+from fpcg_ml.fuzzy.rule_base import RuleBase, check_inputs
 from fpcg_ml.models.anfis.explain import describe_rules, plot_memberships
 from fpcg_ml.stages import RATE_HZ
 
@@ -65,9 +65,11 @@ class ANFIS(nn.Module):
         memory_s: float = 30.0,
     ) -> None:
         super().__init__()
+        if inputs is not None:
+            check_inputs(inputs)
         if delays is None:
             delays = AnfisCanceller.delays if inputs is None else range(inputs // max(leads, 1))
-        if inputs not in (None, leads * len(delays)):
+        if inputs not in (None, count_inputs(leads, delays)):
             raise FpcgError(f"{leads} leads at {len(delays)} delays do not make {inputs} inputs.")
         inputs = leads * len(delays)
         functions = tuple(functions) if isinstance(functions, Sequence) else functions
