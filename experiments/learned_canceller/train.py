@@ -3,7 +3,7 @@
     FPCG_DATA=DIR python -m experiments.learned_canceller.train
 
 The rules are tuned first, alone, which gives `kalman`. The networks then start from zero on top of them.
-Each phase keeps the step that did best on the validation women. About 20 minutes on one core.
+Each phase keeps the step that did best on the validation women. About 10 minutes on one core.
 """
 
 import argparse
@@ -61,7 +61,7 @@ def fit(
     )
     best_loss = usual_norm = np.inf
     for step in range(steps + 1):
-        if step % 100 == 0 or step == steps:
+        if step % 125 == 0 or step == steps:
             with torch.no_grad():
                 loss = float(np.mean([loss_db(layer, part) for part in validation.split(8)]))
             print(
@@ -100,7 +100,7 @@ def save(layer: KalmanLayer, out: Path | None) -> None:
 def main() -> None:
     parser = argparse.ArgumentParser(description="Train the Kalman canceller's rules and networks.")
     parser.add_argument("--rule-steps", type=int, default=75, help="0 keeps the rules in kalman.yaml")
-    parser.add_argument("--network-steps", type=int, default=1000)
+    parser.add_argument("--network-steps", type=int, default=500)
     parser.add_argument("--out", type=Path, help="write here, and leave the shipped files alone")
     arguments = parser.parse_args()
     torch.set_num_threads(1)

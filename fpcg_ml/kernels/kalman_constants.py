@@ -17,6 +17,13 @@ MAX_PRIOR = 10.0
 MAX_INFORMATION = 1e11
 """Bounds the condition number of the normal equations, and how long a stale certainty can last."""
 MAX_LOG_STEP = 30.0
+IDLE_SHARE = 0.2
+IDLE_BLOCKS = 6
+"""A fast filter that explains under that share of so many blocks in a row has nothing to lose, and starts
+afresh. Once sure of a path of zero, it would take the mother for noise and never learn her."""
+IDLE_LEVEL_RATE = 1 / 3
+IDLE_PRIOR = 3e-3
+"""From then on the levels hurry and its prior is wider, for a tight prior holds zero weights at zero."""
 
 CELL_FEATURES = 7
 BLOCK_FEATURES = 6

@@ -58,6 +58,7 @@ def observe(
         ) + fixed.NOISE_FLOOR * level
 
     left, predicted, cells = np.empty((2, FRAMES, BINS)), np.empty((FRAMES, 2 * BINS)), row.cells[0]
+    fast_explained = 0.0
     for which in range(2):
         predict(sliding[slot], row.weights[(slot - 1) % HELD, which], predicted)
         shortfall, energy, error = 0.0, fixed.GAIN_PRECISION, 0.0
@@ -81,6 +82,7 @@ def observe(
                 power, explained = (real**2 + imaginary**2) * whiten, (y**2 + z**2) * whiten
                 left[which, frame, band] = power
                 error += power
+                fast_explained += which * explained / (frames * BINS)
                 cells[which, frame, band], cells[2 + which, frame, band] = (
                     compress(power),
                     compress(explained),
@@ -106,6 +108,9 @@ def observe(
         now = np.log(min(mean * noise[band], 4 * heard[band]) + fixed.NOISE_FLOOR * level)
         row.log_noise[band] += (now - row.log_noise[band]) * max(1 / row.blocks[0], fixed.NOISE_RATE)
         loudness += heard[band] / noise[band] / BINS
+    row.idle[0] = row.idle[0] + 1 if fast_explained < fixed.IDLE_SHARE * loudness else 0
+    if row.idle[0] and not row.idle[0] % fixed.IDLE_BLOCKS:
+        row.information[1], row.moment[1] = 0.0, 0.0
     row.summary[0, 0, 0, 0] = compress(np.exp(row.log_errors[1]))
     row.summary[0, 1, 0, 0] = compress(loudness)
     row.summary[0, 2, 0, 0] = compress(1e-6 * _known(row.information[0], row.levels))
@@ -130,9 +135,10 @@ def _log_powers(usable: np.ndarray, sliding: np.ndarray, primary_power: float) -
 @jit
 def _track_levels(row: Row, log_powers: np.ndarray) -> float:
     """Returns the primary's level as a power."""
+    rate = fixed.IDLE_LEVEL_RATE if row.idle[0] >= fixed.IDLE_BLOCKS else fixed.LEVEL_RATE
     for signal in range(len(row.levels)):
         now, level = log_powers[signal], row.levels[signal]
-        level += max(now - level, -fixed.LEVEL_REACH) * max(1 / row.blocks[0], fixed.LEVEL_RATE)
+        level += max(now - level, -fixed.LEVEL_REACH) * max(1 / row.blocks[0], rate)
         row.levels[signal] = max(level, now - fixed.LEVEL_REACH) if row.blocks[0] > 1 else now
     return np.exp(row.levels[0])
 
@@ -182,6 +188,7 @@ def update(row: Row, rules: Rules, sliding: np.ndarray, wanted: np.ndarray, inde
 
     stiffness = np.empty(size)
     for which in range(2):
+        floor += fixed.IDLE_PRIOR if which and row.idle[0] >= fixed.IDLE_BLOCKS else 0.0
         for channel in range(size // TAPS):
             unit = np.exp(row.levels[0] - row.levels[1 + channel])
             for tap in range(TAPS):

@@ -24,6 +24,7 @@ class Row(NamedTuple):
     levels: np.ndarray
     log_noise: np.ndarray
     blocks: np.ndarray
+    idle: np.ndarray
     watch: np.ndarray
     overlap: np.ndarray
     # Rings.
@@ -60,6 +61,7 @@ def new_row(channels: int) -> Row:
         levels=np.zeros(1 + channels),
         log_noise=np.zeros(BINS),
         blocks=np.zeros(1),
+        idle=np.zeros(1),
         watch=np.zeros((1 + channels, WATCH_COLUMNS)),
         overlap=np.zeros(HOP),
         weights=np.zeros((HELD, 2, size)),

@@ -142,7 +142,9 @@ def test_a_useless_reference_leaves_the_fetus_alone(name, reference):
 
 
 @both_models
-@pytest.mark.parametrize("fault", ["gap", "dead chest", "dead abdomen", "tone", "blow", "knock"])
+@pytest.mark.parametrize(
+    "fault", ["gap", "dead chest", "dead abdomen", "tone", "blow", "knock", "not yet on"]
+)
 def test_it_recovers_from_a_fault(name, fault):
     whole, (fetal, _) = mixture(), hearts()
     faulty = {
@@ -151,6 +153,7 @@ def test_it_recovers_from_a_fault(name, fault):
         "dead abdomen": Signals.of(0 * fetal, whole.thoracic),
         "tone": Signals.of(*2 * [np.sin(0.3 * np.arange(len(fetal)))]),
         "blow": Signals.of(*1e4 * np.random.default_rng(0).normal(size=(2, 500))),
+        "not yet on": Signals.of(fetal[:700], 4 * np.random.default_rng(0).normal(size=700)),
         "knock": Signals.of(fetal[:200], 50 * np.random.default_rng(0).normal(size=200)),
     }[fault]
     for parts in ([faulty, whole], [whole, faulty, whole]):

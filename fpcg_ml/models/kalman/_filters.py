@@ -37,6 +37,8 @@ class Filters(NamedTuple):
     log_noise: Tensor
     """(batch, BINS): the running log power of the residual."""
     blocks: Tensor
+    idle: Tensor
+    """(batch, 1): the blocks in a row of which the fast filter explained little."""
     watch: Tensor
     """(batch, 1 + channels, WATCH_COLUMNS): see `fpcg_ml.kernels.kalman_watch`."""
     memory: Tensor
@@ -46,7 +48,7 @@ class Filters(NamedTuple):
     def start(cls, like: Tensor, batch: int, channels: int) -> "Filters":
         size = channels * TAPS
         shapes = (2, size, size), (2, size), (2, size), (1 + channels,), (BINS,), (1,)
-        more = (1 + channels, WATCH_COLUMNS), (fixed.MEMORY,)
+        more = (1,), (1 + channels, WATCH_COLUMNS), (fixed.MEMORY,)
         return cls(*(like.new_zeros(batch, *shape) for shape in shapes + more))
 
 
@@ -118,6 +120,8 @@ class Updater:
         information = information + (weighted.mT @ regressors)[:, None]
         moment = moment + wanted.flatten(1)[:, None] @ weighted
         nearby = (filters.weights.detach().square().unflatten(2, (-1, TAPS)) @ self._over_taps).flatten(2)
+        is_idle = filters.idle[..., None] >= fixed.IDLE_BLOCKS
+        floor = floor + is_idle * floor.new_tensor([[0.0], [fixed.IDLE_PRIOR]])
         prior = seen.unit * (floor + share * nearby / seen.unit).clamp(max=fixed.MAX_PRIOR)
         weights = torch.linalg.solve(information + torch.diag_embed(1 / prior), moment)
         return filters._replace(information=information, moment=moment, weights=weights), precision
@@ -136,6 +140,7 @@ def _forget(filters: Filters, kept: Tensor, gain_variance: Tensor, unit: Tensor)
     total = (information.detach().diagonal(dim1=2, dim2=3) * unit).sum(2)
     cap = fixed.MAX_INFORMATION / total.clamp(min=fixed.MAX_INFORMATION)
     fast, stay, slow = kept.unbind(1)
+    fast = fast * (filters.idle[:, 0].clamp(min=1) % fixed.IDLE_BLOCKS > 0)
     carry = (
         torch.stack([slow * stay, slow * (1 - stay) * fast, 0 * fast, fast], 1).view(-1, 2, 2) * cap[:, None]
     )
@@ -146,7 +151,10 @@ def _forget(filters: Filters, kept: Tensor, gain_variance: Tensor, unit: Tensor)
 @torch.no_grad()
 def _observe(filters: Filters, regressors: Tensor, wanted: Tensor, now: Tensor) -> _Seen:
     blocks, heard = filters.blocks + 1, power(wanted)
-    step = (now - filters.levels).clamp(min=-fixed.LEVEL_REACH) * (1 / blocks).clamp(min=fixed.LEVEL_RATE)
+    rate = torch.where(
+        filters.idle >= fixed.IDLE_BLOCKS, now.new_tensor(fixed.IDLE_LEVEL_RATE), fixed.LEVEL_RATE
+    )
+    step = (now - filters.levels).clamp(min=-fixed.LEVEL_REACH) * (1 / blocks).maximum(rate)
     levels = torch.where(blocks > 1, torch.maximum(filters.levels + step, now - fixed.LEVEL_REACH), now)
     level = levels[:, :1].exp()
     unit = (levels[:, :1] - levels[:, 1:]).exp().repeat_interleave(TAPS, 1)[:, None]
@@ -173,5 +181,7 @@ def _observe(filters: Filters, regressors: Tensor, wanted: Tensor, now: Tensor) 
     ratios = torch.stack([log_errors[:, 1].exp(), heard.mean((1, 2)), known * 1e-6], 1)
     lead = 2 * (log_errors[:, :1] - log_errors[:, 1:]).clamp(-3, 3)
     summary = torch.cat([compress(ratios), lead, 8 * gain], 1)
-    filters = filters._replace(levels=levels, log_noise=log_noise, blocks=blocks)
+    is_idle = explained[:, 1].mean((1, 2)) < fixed.IDLE_SHARE * heard.mean((1, 2))
+    idle = (filters.idle + 1) * is_idle[:, None]
+    filters = filters._replace(levels=levels, log_noise=log_noise, blocks=blocks, idle=idle)
     return _Seen(filters, noise, unit, residual, log_errors, cells, summary)
