@@ -1,6 +1,7 @@
 use: tracker
 min_bpm: 40.0
 max_bpm: 150.0
+usual_bpm: [40.0, 150.0]
 systole_s: [0.22, 0.42]
 confirm_s2: false
 about:

@@ -3,5 +3,5 @@ band_hz: [0.75, 400.0]
 about:
   summary: Microphones and stethoscopes, resampled to 1 kHz and band-passed.
   model: {with_reference: learned_canceller, several_channels: none, one_channel: none}
-  detector: tracker
+  detector: learned
   maternal: maternal_sounds

@@ -7,5 +7,5 @@ gate_window_s: 2.0
 about:
   summary: Piezo discs and PVDF films, with a mains notch and a gate against loose sensors.
   model: {with_reference: learned_canceller, several_channels: bursts, one_channel: none}
-  detector: tracker
+  detector: learned
   maternal: maternal_sounds

@@ -6,6 +6,7 @@ fold's women, to score it, and once with all, to ship it. Finished steps are kep
 
 import argparse
 import json
+import re
 from collections.abc import Callable
 from dataclasses import replace
 from functools import cache, partial
@@ -13,7 +14,6 @@ from pathlib import Path
 
 import numpy as np
 import torch
-import yaml
 from safetensors.torch import load_file, save_file
 
 from experiments.beat_detector import evaluate, sources
@@ -22,7 +22,7 @@ from experiments.beat_detector.fit import fit, to_onnx
 from experiments.beat_detector.real import FOLDS, RealSound, load_real, with_real
 from experiments.beat_detector.scenes import Pools, draw_scene
 from fpcg_ml.atomic import atomic_path, write_text
-from fpcg_ml.catalog import CONF_DIR, WEIGHTS_DIR, build_stage, load_config
+from fpcg_ml.catalog import CONF_DIR, WEIGHTS_DIR, build_stage
 from fpcg_ml.models.beat_network import BeatNetwork
 from fpcg_ml.report.tables import as_markdown
 from fpcg_ml.rhythm.learned import LearnedDetector
@@ -71,10 +71,8 @@ def _trained(
 def _install(detector: LearnedDetector) -> None:
     with atomic_path(WEIGHTS_DIR / "beat_network.onnx") as path:
         path.write_bytes(detector.network)
-    config = load_config("detector", "learned") | {"quality_weights": list(detector.quality_weights)}
-    write_text(
-        CONF_DIR / "detector/learned.yaml", yaml.safe_dump(config, sort_keys=False, default_flow_style=None)
-    )
+    config, weights = CONF_DIR / "detector/learned.yaml", f"quality_weights: {list(detector.quality_weights)}"
+    write_text(config, re.sub("quality_weights: .*", weights, config.read_text()))
 
 
 def main() -> None:

@@ -14,6 +14,7 @@ from fpcg_ml.windowed import WindowBuffer
 
 _SHORTEST_HOP_S = 0.1
 _HYSTERESIS = 0.2
+_UNUSUAL_ODDS = 5.0
 
 
 @dataclass
@@ -36,7 +37,8 @@ class _SoundState:
 class SoundDetector(Detector):
     """Decides each beat `lag_s` after its evidence is in, and reports only those that it trusts.
 
-    Trust begins at `min_quality`, and ends 0.2 below it.
+    Trust begins at `min_quality`, and ends 0.2 below it. To begin outside `usual_bpm`, where most rhythms are
+    the mother's or a multiple of hers, takes five times those odds; a trusted heart is followed anywhere.
     """
 
     min_bpm: float = 48.0
@@ -46,13 +48,15 @@ class SoundDetector(Detector):
     min_quality: float = 0.65
     hop_s: float = 0.4
     lag_s: float = 1.7
+    usual_bpm: tuple[float, float] = (110.0, 180.0)
 
     def __post_init__(self) -> None:
         if not 30 <= self.min_bpm < self.max_bpm <= 300:
             raise FpcgError("A detector needs 30 <= min_bpm < max_bpm <= 300.")
-        if not (0.02 <= self.hop_s <= 2 and 0 <= self.lag_s <= 3) or round(self.hop_s * RATE_HZ) % (
-            2 * FRAME
-        ):
+        if not 0 <= self.min_quality <= 1:
+            raise FpcgError("A detector's min_quality must be 0 to 1.")
+        in_range = 0.02 <= self.hop_s <= 2 and 0 <= self.lag_s <= 3
+        if not in_range or round(self.hop_s * RATE_HZ) % (2 * FRAME):
             raise FpcgError("A detector's hop_s must be a multiple of 0.02 up to 2, and its lag_s 0 to 3.")
 
     @property
@@ -129,13 +133,26 @@ class SoundDetector(Detector):
             if frame - state.last_beat < decoder.intervals[0] - 2 or not state.valid[frame - state.frames]:
                 continue
             quality = self._quality(state.cues, rows, beat)
-            # Without hysteresis a borderline signal could lose every other beat, and show half its rate.
-            state.trusting = quality >= self.min_quality - _HYSTERESIS * state.trusting
+            state.trusting = quality >= self._needed_quality(
+                state.trusting, path[max(0, beat - 2) : beat + 3]
+            )
             if state.trusting:
                 state.last_beat = frame
                 centre = max(frame + _peak_offset(state.cues[:, 0], rows[beat]), first - 0.5, 0)
                 beats.append((centre / FRAME_HZ, quality))
         return beats
+
+    def _needed_quality(self, trusting: bool, near: np.ndarray) -> float:
+        # Without hysteresis a borderline signal could lose every other beat, and show half its rate.
+        if trusting:
+            return self.min_quality - _HYSTERESIS
+        if self._is_usual(near):
+            return self.min_quality
+        return _UNUSUAL_ODDS * self.min_quality / (1 + (_UNUSUAL_ODDS - 1) * self.min_quality)
+
+    def _is_usual(self, beats: np.ndarray) -> bool:
+        bpm = 60 * FRAME_HZ * (len(beats) - 1) / max(1, int(beats[-1] - beats[0]))
+        return self.usual_bpm[0] <= bpm <= self.usual_bpm[1]
 
 
 def _peak_offset(curve: np.ndarray, row: int) -> float:

@@ -14,7 +14,6 @@ _GROUPS = np.searchsorted(_GROUP_EDGES_HZ, BAND_CENTRES_HZ) - 1
 _WINDOW_FRAMES = 5 * FRAME_HZ
 _SMOOTHING = np.array([1.0, 2.0, 3.0, 2.0, 1.0]) / 9
 _BEATS_BEFORE, _BEATS_AFTER = 8, 4
-_USUAL_BPM = (110.0, 180.0)
 _SLOW_SYSTOLE_FRAMES = 4
 _LEAST_CONTRAST = 0.6
 _BEFORE_S1_FRAMES = 15
@@ -29,7 +28,7 @@ class BeatTracker(SoundDetector):
     s runs over `systole_s`, up to 40 ms more in a slow heart, but stays under r / 2. That tells S1 from S2 by
     timing, whichever is louder.
     Quality grows with the likeness of consecutive cycles, and is a half at `likeness`. With `confirm_s2`,
-    a rate outside 110-180 bpm needs an audible S2 after a fetal systole: else it may well be the mother.
+    a rate outside `usual_bpm` needs an audible S2 after a fetal systole: else it may well be the mother.
     """
 
     systole_s: tuple[float, float] = (0.11, 0.21)
@@ -73,7 +72,7 @@ class BeatTracker(SoundDetector):
         # The cycles of hum are alike too, but hold no sound.
         if _s1_contrast(mean_cycle) < _LEAST_CONTRAST:
             return 0.0
-        usual = _USUAL_BPM[0] <= 60 * FRAME_HZ / interval <= _USUAL_BPM[1]
+        usual = self._is_usual(near)
         if self.confirm_s2 and not usual and _s2_prominence(mean_cycle[_BEFORE_S1_FRAMES:], shortest) < 0.4:
             return 0.0
         # Few cycles are alike by chance more easily than many.
