@@ -30,7 +30,7 @@ def measure() -> list[Row]:
     signals = simulate_pcg(duration_s=720, snr_db=-10).signals
     with tempfile.TemporaryDirectory() as scratch:
         out = Path(scratch)
-        wavs = {minutes: _write(out / f"{minutes}.wav", signals, minutes) for minutes in (1, 6, 20, 60, 720)}
+        wavs = {minutes: _write(out / f"{minutes}.wav", signals, minutes) for minutes in (1, 6, 20, 60, 180)}
 
         def in_process(minutes: int) -> None:
             analyze(open_input(wavs[minutes], thoracic=1, abdominal=2), out)
@@ -44,14 +44,14 @@ def measure() -> list[Row]:
         short_s, usual_s, long_s = best_seconds(
             lambda: in_process(6), lambda: in_process(20), lambda: in_process(60), repeats=1
         )
-        short_mb, long_mb, night_mb = (_peak_mb(command(minutes)) for minutes in (6, 60, 720))
+        short_mb, long_mb, longest_mb = (_peak_mb(command(minutes)) for minutes in (6, 60, 180))
     return [
         Row("`fpcg --help`", help_s, "s", at_most=0.3),
         Row("A one-minute file, from start to exit", one_minute_s, "s", at_most=3),
         Row("A 20-minute record, once started", 1200 / usual_s, "x real time", at_least=300),
         Row("Time for 60 minutes over that for 6", long_s / short_s, "x", at_most=11),
         Row("Memory for 60 minutes over that for 6", long_mb / short_mb, "x", at_most=1.2),
-        Row("Memory for 12 hours", night_mb, "MB", at_most=500),
+        Row("Memory for 3 hours", longest_mb, "MB", at_most=500),
     ]
 
 

@@ -20,7 +20,7 @@ if TYPE_CHECKING:
     from fpcg_ml.recording import Layout
     from fpcg_ml.runtime.pipeline import Pipeline
 
-_PROGRESS = "{desc}: {percentage:3.0f}%|{bar}| {n:.0f}/{total:.0f} min of signal [{elapsed}<{remaining}]"
+_PROGRESS = "{desc}: {percentage:3.0f}%|{bar}| {n:.1f}/{total:.1f} min of signal [{elapsed}<{remaining}]"
 _OPEN_ENDED_PROGRESS = "{desc}: {n:.0f} min of signal [{elapsed}]"
 
 

@@ -69,6 +69,8 @@ def main(argv: list[str]) -> int:
     arguments = _parser().parse_args(argv)
     if not 1 <= arguments.records <= _MAX_RECORDS:
         raise FpcgError(f"--records must be 1 to {_MAX_RECORDS}, not {arguments.records}.")
+    if arguments.out.is_file():
+        raise FpcgError(f"{arguments.out} is a file. Give --out a folder.")
 
     from fpcg_ml.simulate import simulate_pcg
     from fpcg_ml.simulate.ecg import simulate_ecg

@@ -93,8 +93,9 @@ def _record(kind: bytes, payload: bytes) -> bytes:
 
 def open_daemon_log(path: Path) -> Source:
     """Samples that were lost, not recorded or damaged are missing ones, so all others keep their times."""
-    notes: list[str] = []
     about = _read_about(path)
+    # The file's name does not tell whose log it is.
+    notes = [f"The log of the stream {str(about.get('stream', ''))[:100]!r}."]
     described, dtype = about["layout"], about["dtype"]
     names = tuple(map(str, described["names"]))
     check_channel_count(len(names))

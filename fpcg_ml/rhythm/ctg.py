@@ -149,7 +149,7 @@ def _running_mean(values: np.ndarray, reach: int) -> np.ndarray:
 
 def _with_steps_placed(baseline: np.ndarray, bpm: np.ndarray) -> np.ndarray:
     """A vote over 20 minutes turns early or late; move each turn to where the trace itself changes level."""
-    for step in np.flatnonzero(np.abs(np.diff(baseline)) > _NEAR_BPM) + 1:
+    for step in (np.flatnonzero(np.abs(np.diff(baseline)) > _NEAR_BPM) + 1).tolist():
         old_bpm, new_bpm = baseline[step - 1], baseline[step]
         start = max(0, step - 5 * _MINUTE)
         around = bpm[start : step + 5 * _MINUTE]

@@ -84,7 +84,8 @@ def random_spans(
     """Stretches that start at random, `per_min` a minute on average, with log-uniform lengths."""
     count = rng.poisson(per_min * samples / fs / 60)
     starts = np.sort(rng.integers(0, samples, count))
-    lengths = np.ceil(fs * np.exp(rng.uniform(*np.log(length_s), count))).astype(int)
+    shortest, longest = np.log(length_s)
+    lengths = np.ceil(fs * np.exp(rng.uniform(shortest, longest, count))).astype(int)
     return [slice(start, min(samples, start + length)) for start, length in zip(starts, lengths, strict=True)]
 
 

@@ -1,7 +1,8 @@
 """Real heart sounds at another rate: each sound keeps its own length, and only the pauses change."""
 
+from collections.abc import Sequence
+
 import numpy as np
-from numpy.typing import ArrayLike
 from scipy.signal.windows import tukey
 
 from fpcg_ml.simulate.rhythms import beat_times
@@ -22,8 +23,8 @@ def at_rate(
     sounds: np.ndarray,
     fs: float,
     s1_s: np.ndarray,
-    time_s: ArrayLike,
-    bpm: ArrayLike,
+    time_s: Sequence[float] | np.ndarray,
+    bpm: Sequence[float] | np.ndarray,
     systole_s: float = 0.175,
 ) -> tuple[np.ndarray, np.ndarray]:
     """The beats of `sounds` at `s1_s`, replayed at the rate `bpm` given at `time_s`; and their new S1 times.

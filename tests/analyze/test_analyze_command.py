@@ -71,6 +71,17 @@ def test_the_results_are_the_pipelines_and_match_the_truth(tmp_path):
     )
 
 
+def test_the_simulators_deceleration_reaches_the_summary(tmp_path):
+    made = simulate_pcg(0, 240, 12, "variable", artefacts_per_min=0)
+    soundfile.write("rec.wav", made.signals[1], 1000, "FLOAT")
+    assert analyze("rec.wav", "--detector", "tracker") == 0
+    (true,) = [event for event in made.truth.events if event.amplitude_bpm]
+    (found,) = summary(tmp_path / "out/rec")["ctg"]["events"]
+    assert found["kind"] == true.kind
+    assert found["start_s"] == pytest.approx(true.start_s, abs=8)
+    assert found["amplitude_bpm"] == pytest.approx(true.amplitude_bpm, abs=8)
+
+
 def test_a_gap_is_signal_loss(tmp_path, capsys):
     sound = simulate_pcg(0, 40, 12).signals[1]
     sound[15_000:25_000] = np.nan

@@ -92,11 +92,8 @@ def test_the_version_1_bundle_still_finds_the_true_beats():
 
     fixtures = Path(__file__).parent / "fixtures"
     bundle, logged = load_bundle(fixtures / "v1.fpcg"), read_recording(fixtures / "v1.fpcglog")
-    assert (bundle.manifest["version"], logged.signals.shape, logged.meta["notes"][1:]) == (
-        1,
-        (2, 20_000),
-        [],
-    )
+    assert (bundle.manifest["version"], logged.signals.shape) == (1, (2, 20_000))
+    assert "'simulated'" in logged.meta["notes"][0]
     assert np.isfinite(logged.signals).all()
     true_s = np.loadtxt(fixtures / "v1_beats.csv", skiprows=1)
     score = score_beats(true_s[true_s > 5], bundle.pipeline.run(logged).beats.time_s, labelled_s=(5, 20))

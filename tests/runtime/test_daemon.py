@@ -43,7 +43,7 @@ async def test_streams_at_once_get_the_offline_beats_for_any_frame_size(bundle, 
     )
 
 
-@pytest.mark.parametrize("sensor", ["interferometer", "piezo", "pvdf"])
+@pytest.mark.parametrize("sensor", ["acoustic", "interferometer", "piezo", "pvdf"])
 async def test_the_default_serves_raw_sensor_channels(sensor):
     raw = simulate_pcg(seed=1, duration_s=16, sensor=sensor, snr_db=0, moves_per_min=0, artefacts_per_min=0)
     async with serving("default") as wire:

@@ -38,6 +38,16 @@ def test_any_chunk_size_gives_the_beats_of_analyze(bundle, recording, offline_s,
     assert all(events == printed[0] for events in printed)
 
 
+def test_the_defaults_of_stream_and_analyze_are_the_same(recording, tmp_path, capsys):
+    wav = tmp_path / "a.wav"
+    soundfile.write(wav, recording.signals.T, 1000, subtype="FLOAT")
+    expected_s = analysed_beats_s(wav, ROLES, tmp_path)
+    capsys.readouterr()
+    assert main(["stream", "default", str(wav), *ROLES, "--chunk", "61"]) == 0
+    assert len(expected_s) > 50
+    np.testing.assert_allclose(of_type(events_of(capsys), "beat"), expected_s, rtol=0, atol=5.01e-5)
+
+
 def test_a_real_record_streams_as_it_analyses(real_data, tmp_path, capsys):
     wav = real_data / "sufhsdb" / "f1.wav"
     expected_s = analysed_beats_s(wav, ["--detector", "peaks"], tmp_path)

@@ -77,7 +77,7 @@ class Display:
         wave = self._wave.since(0)[0]
         scale = (float(np.quantile(np.abs(wave), 0.999)) if len(wave) else 0.0) or 1.0
         levels = np.clip(np.nan_to_num(wave / scale) * 110, -127, 127).astype(np.int8)
-        return traces | {  # type: ignore[return-value]
+        return traces | {
             "wave": base64.b64encode(levels.tobytes()).decode(),
             "wave_until_s": self._wave_until_s,
             "beats_until_s": self._beats_until_s,
