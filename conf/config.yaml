@@ -19,7 +19,7 @@ tolerance_s: 0.05  # of a beat match
 
 fit:
   loss: auto  # supervised or truth_free; auto is supervised where the clean signal is known
-  lr: null  # of Adam; null is 0.05 for a model with a `layer`, 0.003 for a bare torch module
+  lr: null  # of Adam; null is the module's `learning_rate`, else 0.05 for a `layer` and 0.003 for a bare module
   batch_size: 8
   window_s: 60.0  # each window starts from a fresh state
   truncation_s: 5.0  # gradients reach this far back, and each such piece is one step

@@ -33,3 +33,4 @@ methods:
   LMS trained: [model=lms]
   NLMS trained: [model=nlms]
   RLS trained: [model=rls]
+  learned canceller: [model=learned_canceller, trainer.max_epochs=0]

@@ -135,5 +135,5 @@ def _page(board: Leaderboard, rows: list[dict[str, Any]], caption: str) -> str:
         figure.savefig(image, format="png", dpi=100)
         source = "data:image/png;base64," + base64.b64encode(image.getvalue()).decode()
         parts.append(f'<img alt="Each method against input SNR" src="{source}">')
-    head = f'<!doctype html>\n<html lang="en"><meta charset="utf-8"><title>Leaderboard</title><style>{_STYLE}</style>'
-    return "\n".join([head, "<h1>Leaderboard</h1>", *parts, "</html>\n"])
+    head = '<!doctype html>\n<html lang="en"><meta charset="utf-8"><title>Leaderboard</title>'
+    return "\n".join([head, f"<style>{_STYLE}</style>", "<h1>Leaderboard</h1>", *parts, "</html>\n"])

@@ -1,5 +1,7 @@
 """What is attached to the Lightning trainer: progress, tracking, checkpoints and local DDP."""
 
+import logging
+import warnings
 from pathlib import Path
 from typing import Any
 
@@ -13,6 +15,13 @@ from fpcg_ml.training.processes import end_with, process_token, say
 from fpcg_ml.training.tracker import Tracker
 
 CHECKPOINT = "checkpoints/last.ckpt"
+
+
+def quiet_lightning() -> None:
+    """Its tips concern loggers, GPUs and loader workers, none of which would help data held in memory."""
+    for name in ("lightning", "lightning.pytorch", "lightning.fabric"):
+        logging.getLogger(name).setLevel(logging.WARNING)
+    warnings.filterwarnings("ignore", module="lightning")
 
 
 class TrackEpochs(Callback):
@@ -69,6 +78,7 @@ class LocalDdp(DDPStrategy):
 
     def setup_distributed(self) -> None:
         end_with(self._owner)
+        quiet_lightning()
         self.set_world_ranks()
         torch.set_num_threads(max(1, self._threads // self.world_size))
         store = torch.distributed.FileStore(str(self._meeting_file), self.world_size)

@@ -1,13 +1,10 @@
 """A config's pipeline, with its model trained if it can be."""
 
-import logging
 import os
 import pickle
 import signal
 import socket
 import warnings
-from collections.abc import Iterator
-from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -19,11 +16,11 @@ from lightning.pytorch.plugins.environments import LightningEnvironment
 
 from fpcg_ml import catalog
 from fpcg_ml.errors import FpcgError
-from fpcg_ml.recording import Layout
+from fpcg_ml.recording import Layout, Recording
 from fpcg_ml.runtime.pipeline import Pipeline, build_pipeline, reference_builders
 from fpcg_ml.stages import RATE_HZ, Extractor, FrontEnd
 from fpcg_ml.training.assembly import DataModule, plainest_layout
-from fpcg_ml.training.callbacks import CHECKPOINT, LocalDdp, TrackEpochs
+from fpcg_ml.training.callbacks import CHECKPOINT, LocalDdp, TrackEpochs, quiet_lightning
 from fpcg_ml.training.config import RunConfig
 from fpcg_ml.training.processes import say
 from fpcg_ml.training.task import CancellerTask
@@ -77,14 +74,12 @@ def fit_pipeline(config: RunConfig, data: DataModule, tracker: Tracker, is_verbo
         module = catalog.import_target(model["layer"]).from_stage(stage)
 
     if wants_training and any(parameter.requires_grad for parameter in module.parameters()):
-        if parts["train"]:
+        if not (obstacle := _obstacle(module, parts, config["fit"]["loss"])):
             _train(module, config, data, tracker, is_verbose)
         elif config["resume"]:
-            raise FpcgError(
-                "There are no training recordings to resume on. To score a run's model, export it."
-            )
+            raise FpcgError(f"{obstacle}, so training cannot resume. To score a run's model, export it.")
         else:
-            say("No recording is left for training, so the model is evaluated as configured.")
+            say(f"{obstacle}, so it is evaluated as configured.")
             if not is_bare_module(config):
                 return Fitted(pipeline_with(stage), layout)
     if hasattr(module, "to_stage"):
@@ -99,6 +94,16 @@ def fit_pipeline(config: RunConfig, data: DataModule, tracker: Tracker, is_verbo
     return Fitted(pipeline_with(stage), layout, module, stage)
 
 
+def _obstacle(module: torch.nn.Module, parts: dict[str, list[Recording]], loss: str) -> str | None:
+    """Why the module cannot be trained on these recordings, if it cannot."""
+    if getattr(module, "needs_truth", False):
+        if loss == "truth_free":
+            raise FpcgError("fit.loss=truth_free would teach this model to mute the fetus. Use supervised.")
+        if loss == "auto" and any(r.truth.fetal is None for r in parts["train"] + parts["val"]):
+            return "The model learns only from the clean fetal signal, which these recordings lack"
+    return None if parts["train"] else "No recording is left to train the model on"
+
+
 def _train(
     module: torch.nn.Module, config: RunConfig, data: DataModule, tracker: Tracker, is_verbose: bool
 ) -> None:
@@ -110,12 +115,13 @@ def _train(
         raise FpcgError("fit.loss=supervised needs the clean fetal signal of every record. Use truth_free.")
     supervised = has_truth and fit["loss"] != "truth_free"
     tracker.set_tags({"loss": "supervised" if supervised else "truth_free"})
-    lr = fit["lr"] or (_NETWORK_LR if is_bare_module(config) else _LAYER_LR)
+    lr = fit["lr"] or getattr(module, "learning_rate", _NETWORK_LR if is_bare_module(config) else _LAYER_LR)
     task = CancellerTask(
         module, supervised, lr, max(1, round(fit["truncation_s"] * RATE_HZ)), fit["clip_norm"]
     )
     checkpoint = _checkpoint(config, tracker, task)
-    with _quiet_lightning():
+    with warnings.catch_warnings():
+        quiet_lightning()
         trainer = _trainer(config["trainer"], tracker, is_verbose)
         interrupt_handler = signal.getsignal(signal.SIGINT)
         try:
@@ -152,6 +158,7 @@ def _trainer(settings: dict[str, Any], tracker: Tracker, is_verbose: bool) -> li
     else:
         loopback = next((name for _, name in socket.if_nameindex() if name.startswith("lo")), "lo")
         os.environ.setdefault("GLOO_SOCKET_IFNAME", loopback)
+        os.environ.setdefault("TORCH_CPP_LOG_LEVEL", "ERROR")
         tracker.sync()  # or each process would inherit, and send, what is waiting
         own["strategy"] = LocalDdp(tracker.folder / "ddp", torch.get_num_threads())
     settings = {key: value for key, value in settings.items() if key != "strategy"}
@@ -201,13 +208,3 @@ def _check_checkpoint(path: Path, task: CancellerTask, max_epochs: int) -> None:
         ) from error
     if epochs > max_epochs:
         raise FpcgError(f"The checkpoint has had {epochs} epochs. Set trainer.max_epochs to that or more.")
-
-
-@contextmanager
-def _quiet_lightning() -> Iterator[None]:
-    """Its tips concern loggers, GPUs and loader workers, none of which would help data held in memory."""
-    for name in ("lightning", "lightning.pytorch", "lightning.fabric"):
-        logging.getLogger(name).setLevel(logging.WARNING)
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", module="lightning")
-        yield

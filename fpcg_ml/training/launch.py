@@ -122,26 +122,24 @@ def _work_on_file(
 
 @contextmanager
 def _submitit_jobs() -> Iterator[None]:
-    """Hydra returns at the first job that dies, and forgets the others: wait for them, or cancel them."""
+    """Hydra shows no progress, and forgets all jobs once one dies: wait for each, or cancel them."""
     import submitit
 
     jobs: list[submitit.Job] = []
     submit = submitit.AutoExecutor.map_array
 
-    def submit_and_remember(*arguments: Any) -> list[submitit.Job]:
-        jobs.extend(submitted := submit(*arguments))
-        return submitted
+    def submit_and_wait(*arguments: Any) -> list[submitit.Job]:
+        jobs.extend(submit(*arguments))
+        say(f"Submitted {len(jobs)} jobs, whose logs are in {jobs[0].paths.folder.parent}")
+        for count, job in enumerate(submitit.helpers.as_completed(jobs, poll_frequency=1), 1):
+            say(f"[{count}/{len(jobs)}] job {job.job_id} has ended")
+        return jobs
 
     # Without Slurm's accounting database, submitit would warn at every poll.
     logging.getLogger("submitit").setLevel(logging.ERROR)
     try:
-        with patch.object(submitit.AutoExecutor, "map_array", submit_and_remember):
-            try:
-                yield
-            except Exception:
-                for job in jobs:
-                    job.wait()
-                raise
+        with patch.object(submitit.AutoExecutor, "map_array", submit_and_wait):
+            yield
     except KeyboardInterrupt:
         for job in jobs:
             with suppress(OSError):

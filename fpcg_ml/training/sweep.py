@@ -133,10 +133,11 @@ def _log_leaderboard(tracker: Tracker, runs: Sequence[Run], config: RunConfig) -
 
 
 def _failures(jobs: dict[str, Job], children: dict[str, Run]) -> str:
-    causes = [
-        f"  {job.name}: {children[key].data.tags.get('error', 'its process died') if key in children else 'not run'}"
-        for key, job in jobs.items()
-        if key not in children or children[key].info.status != "FINISHED"
-    ]
+    causes = []
+    for key, job in jobs.items():
+        if key not in children:
+            causes.append(f"  {job.name}: not run")
+        elif children[key].info.status != "FINISHED":
+            causes.append(f"  {job.name}: {children[key].data.tags.get('error', 'its process died')}")
     head = f"{len(causes)} of {len(jobs)} jobs did not finish. The same command tries only these again."
     return "\n".join([head, *causes[:10]])

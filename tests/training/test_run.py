@@ -1,5 +1,6 @@
 import csv
 import signal
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -8,6 +9,8 @@ import torch
 import yaml
 
 from data_modules.synthetic_pcg import SyntheticPcgDataModule
+from fpcg_ml.models import NLMS
+from fpcg_ml.recording import Truth
 from fpcg_ml.training import callbacks
 from fpcg_ml.training.cache import cached_arrays, fingerprint
 from tests.training.faults import FAULTY
@@ -89,6 +92,18 @@ def test_one_seed_gives_one_result_even_across_an_interruption(project, monkeypa
     assert resumed.data.tags["resumed_from"] == interrupted.info.run_id
     assert len(losses(project, resumed)) < len(losses(project, first))
     assert "another model" in project.fpcg(*arguments, "model.taps=9", "resume=latest", code=1)
+
+
+def test_a_model_that_needs_the_truth_is_not_trained_without_it(project, monkeypatch):
+    monkeypatch.setattr(NLMS, "needs_truth", True, raising=False)
+    assert "mute the fetus" in project.fpcg("run", "model=nlms", "fit.loss=truth_free", code=1)
+    load = SyntheticPcgDataModule.load
+    monkeypatch.setattr(
+        SyntheticPcgDataModule, "load", lambda self: [replace(r, truth=Truth()) for r in load(self)]
+    )
+    project.fpcg("run", "model=nlms", "tracking.cache=false")
+    assert "evaluated as configured" in project.stderr
+    assert set(results(project.runs()[-1])) == {"val/coverage", "test/coverage"}
 
 
 class Payload:
