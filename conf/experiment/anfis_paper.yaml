@@ -5,7 +5,7 @@ study:
   models: [lms, nlms, rls, ftf, anfis1, anfis2, anfis3, anfis4, anfis5, anfis, template]
   subjects: 2  # tested at each SNR
   duration_s: 180.0
-  validation_s: 30.0
-  trials: 12  # the linear filters get four times as many
+  validation_s: 20.0
+  trials: 10  # the linear filters get four times as many
   nonlinearity: 1.0  # 0: a linear body
   seed: ${seed}

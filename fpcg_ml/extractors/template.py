@@ -42,7 +42,7 @@ class TemplateSubtraction(_TemplateStage):
     """Subtracts the mean of the mother's last `beats` beats, with the QRS fitted to each beat anew.
 
     A higher `stiffness` keeps the QRS nearer to the mean. Without a chest lead, what was subtracted becomes
-    the thoracic signal, which gives the maternal rate. After Cerutti et al. (1986) and Kanjilal et al. (1997).
+    the thoracic signal, which gives the maternal rate. After Cerutti et al. (1986).
     """
 
     def prepare(self, empty: Signals) -> tuple[Signals, MaternalTemplate]:

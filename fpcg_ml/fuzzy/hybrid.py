@@ -114,7 +114,7 @@ def fit_hybrid(
     ridge: float,
     prior: np.ndarray | float = 0.0,
 ) -> Fit:
-    """The best of `epochs` full-batch steps. Steps follow iRprop- (Igel and Huesken 2000): no rate to tune."""
+    """The best of `epochs` full-batch steps. They follow iRprop- (Igel and Huesken 2000): no rate to tune."""
 
     def solved(premises: np.ndarray) -> Fit:
         equations = normal_equations(base, premises, x, y)
@@ -134,7 +134,7 @@ def fit_hybrid(
 
 
 def scale_of(x: np.ndarray, tail: float = 0.0) -> tuple[np.ndarray, np.ndarray]:
-    """Centre and half range, (..., 1), that map `x` (..., samples) to -1 to 1 but for a `tail` at each end."""
+    """Centre and half range, (..., 1), that map `x` (..., samples) to -1 to 1 but for `tail` at each end."""
     if tail:
         low, high = np.quantile(x, [tail, 1 - tail], axis=-1, keepdims=True)
     else:

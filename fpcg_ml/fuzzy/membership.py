@@ -45,7 +45,7 @@ def grades(shape: str, functions: Any, x: Any, xp: Any = np) -> Any:
 def grades_adjoint(
     shape: str, functions: np.ndarray, x: np.ndarray, grade: np.ndarray, adjoint: np.ndarray
 ) -> np.ndarray:
-    """The gradient for `functions`, given the gradient `adjoint` for `grade` = grades(shape, functions, x)."""
+    """The gradient for `functions`, given the `adjoint` of `grade` = grades(shape, functions, x)."""
     offset, positive = x - functions[:, :1], np.exp(functions[:, 1:, None])
     if shape == "bell":
         ratio = offset / positive[:, 0]

@@ -15,7 +15,7 @@ _State = tuple[np.ndarray, Conditioner, MainsNotch]
 
 @dataclass(frozen=True)
 class EcgFrontEnd(FrontEnd):
-    """Resampling to 1 kHz, a notch for the mains lines that are heard, and a band-pass that spares the T wave."""
+    """Resampling to 1 kHz, a notch for audible mains lines, and a band-pass that spares the T wave."""
 
     band_hz: tuple[float, float] = (0.3, 150.0)
     mains_hz: tuple[float, ...] = (50.0, 60.0)

@@ -57,7 +57,7 @@ def simulate_ecg(
     baseline_bpm: float | None = None,
     maternal_bpm: float | None = None,
 ) -> Recording:
-    """Six leads in mV at 1 kHz, with the fetal signal of the first abdominal lead, R peaks and T/QRS as truth.
+    """Six leads in mV at 1 kHz. The truth is the first abdominal lead's fetal signal, R peaks and T/QRS.
 
     `snr_db` is the fetal signal over all else, exactly, for every abdominal lead or for each of the four.
     `noise_db` is the fetal signal over muscle noise, wander and hum; None leaves those out.
@@ -114,7 +114,7 @@ def _checked_snrs(snr_db: float | Sequence[float], noise_db: float | None) -> li
     highest_db = 60.0 if noise_db is None else noise_db
     if len(snrs_db) != 4 or not all(-80 <= each < highest_db for each in snrs_db):
         raise FpcgError(
-            f"snr_db must be one value or four, from -80 dB to below {highest_db:g} dB (noise_db), not {snr_db}."
+            f"snr_db must be one value or four, from -80 to below {highest_db:g} (noise_db), not {snr_db}."
         )
     return snrs_db
 

@@ -11,8 +11,8 @@ from tqdm import tqdm
 from fpcg_ml.catalog import build_extractors, build_stage, load_config
 from fpcg_ml.errors import DivergenceError
 from fpcg_ml.metrics.alignment import clean_fetal, condition
-from fpcg_ml.metrics.scoring import score_output, summarize
-from fpcg_ml.metrics.signal import rmse, snr_db
+from fpcg_ml.metrics.scoring import RecordScore, score_output, summarize
+from fpcg_ml.metrics.signal import snr_db
 from fpcg_ml.recording import Recording
 from fpcg_ml.runtime.pipeline import build_pipeline
 from fpcg_ml.simulate.ecg import PAPER_SNR_DB, simulate_ecg
@@ -59,20 +59,24 @@ class _Case:
         signals = condition(recording, front_end)
         return cls(recording, signals, np.asarray(clean_fetal(recording, front_end, signals)))
 
-    def measure(self, stages: Sequence[Extractor]) -> dict[str, float]:
-        signals, started_s = self.signals, time.process_time()
-        for stage in stages:
-            signals = stage.process(stage.start(signals[:0]), signals, final=True)
-        cpu_s = time.process_time() - started_s
-        before, after = (snr_db(self.fetal, each.abdominal[0]) for each in (self.signals, signals))
-        error = rmse(self.fetal, signals.abdominal[0])
-        return {
-            "snr_in": before,
-            "snr_out": after,
-            "snr_improvement": after - before,
-            "rmse": error,
-            "cpu_s": cpu_s,
-        }
+    def snr_out(self, stages: Sequence[Extractor]) -> float:
+        signals = self.signals
+        try:
+            for stage in stages:
+                signals = stage.process(stage.start(signals[:0]), signals, final=True)
+        except DivergenceError:
+            return _DIVERGED_DB
+        return snr_db(self.fetal, signals.abdominal[0])
+
+    def cpu_s(self, stages: Sequence[Extractor]) -> float:
+        started_s = time.process_time()
+        self.snr_out(stages)
+        return time.process_time() - started_s
+
+    def score(self, stages: Sequence[Extractor]) -> RecordScore:
+        return score_output(
+            self.recording, build_pipeline(self.recording.layout, list(stages)).run(self.recording)
+        )
 
 
 def _cases(first_seed: int, subjects: int, duration_s: float, nonlinearity: float) -> list[list[_Case]]:
@@ -84,14 +88,6 @@ def _cases(first_seed: int, subjects: int, duration_s: float, nonlinearity: floa
         ]
         for level, input_db in enumerate(PAPER_SNR_DB)
     ]
-
-
-def _means(cases: Sequence[_Case], stages: Sequence[Extractor]) -> dict[str, float]:
-    try:
-        results = [case.measure(stages) for case in cases]
-    except DivergenceError:
-        return {"snr_improvement": _DIVERGED_DB}
-    return {key: float(np.mean([result[key] for result in results])) for key in results[0]}
 
 
 def _tuned(
@@ -107,7 +103,7 @@ def _tuned(
         return [*before, replace(stages[0], **fixed)]
 
     trials *= _LINEAR_TRIALS_FACTOR if name in _LINEAR else 1
-    best = tune(method, lambda stages: _means(validation, whole(stages))["snr_improvement"], trials, seed)
+    best = tune(method, lambda stages: sum(case.snr_out(whole(stages)) for case in validation), trials, seed)
     settings = {key.partition(".")[2]: value for key, value in best.items()} | dict(fixed)
     return whole(build_stages(method, best)), describe(settings)
 
@@ -116,8 +112,8 @@ def run(
     models: Sequence[str] = (*PAPER_IMPROVEMENT_DB, "anfis", "template"),
     subjects: int = 2,
     duration_s: float = 180.0,
-    validation_s: float = 30.0,
-    trials: int = 12,
+    validation_s: float = 20.0,
+    trials: int = 10,
     nonlinearity: float = 1.0,
     seed: int = 0,
 ) -> StudyResult:
@@ -136,18 +132,25 @@ def run(
     metrics, details, summary, chosen = {}, [], [], []
     for label, name, fixed in tqdm(methods, "methods", disable=None):
         stages, settings = _tuned(name, fixed, validation, trials, seed)
-        results = [_means(level, stages) for level in levels]
+        chosen.append({"method": label, "settings": settings})
+        try:
+            scores = [[case.score(stages) for case in level] for level in levels]
+        except DivergenceError as error:
+            summary.append({"method": label, "note": str(error)})
+            continue
+        results = [_picked(level, "snr_in", "snr_out", "snr_improvement", "rmse") for level in scores]
         in_paper = PAPER_IMPROVEMENT_DB.get(name) if fixed or name not in _LINEAR else None
         for number, result in enumerate(results):
             details.append({"method": label} | result | {"paper improvement": in_paper and in_paper[number]})
-        gains = [result["snr_improvement"] for result in results]
-        overall = {"snr_improvement": float(np.mean(gains))}
-        if min(gains) > _DIVERGED_DB:
-            overall["cpu_s"] = float(np.mean([result["cpu_s"] for result in results]))
-            overall |= {} if fixed else _beat_metrics([case for level in levels for case in level], stages)
-        summary.append({"method": label} | dict(zip(_level_names(), gains, strict=True)) | overall)
+        pooled = [score for level in scores for score in level]
+        overall = _picked(pooled, "snr_improvement", "f1", "t_qrs_error") | {
+            # T/QRS has no error where it has no reading, so the share of records with one stands beside it.
+            "t_qrs_read": 100 * float(np.mean(["t_qrs_error" in score.averaged for score in pooled])),
+            "cpu_s": levels[0][0].cpu_s(stages),
+        }
+        gains = dict(zip(_level_names(), (result["snr_improvement"] for result in results), strict=True))
+        summary.append({"method": label} | gains | overall)
         metrics |= {f"test/{label}/{key}": value for key, value in overall.items()}
-        chosen.append({"method": label, "settings": settings})
     tables = {"settings": chosen, "tables_1_and_3": details, "snr_improvement": summary}
     return StudyResult(metrics, tables, {"snr_improvement": _plot(summary)})
 
@@ -156,13 +159,9 @@ def _level_names() -> list[str]:
     return [f"at {input_db:.0f} dB" for input_db in PAPER_SNR_DB]
 
 
-def _beat_metrics(cases: Sequence[_Case], stages: Sequence[Extractor]) -> dict[str, float]:
-    """T/QRS has no error where it has no reading, so the share of records with one stands beside it."""
-    recordings = [case.recording for case in cases]
-    scores = [score_output(each, build_pipeline(each.layout, list(stages)).run(each)) for each in recordings]
-    pooled = summarize(scores)
-    read = 100 * float(np.mean(["t_qrs_error" in score.averaged for score in scores]))
-    return {key: pooled[key] for key in ("f1", "t_qrs_error") if key in pooled} | {"t_qrs_read": read}
+def _picked(scores: Sequence[RecordScore], *names: str) -> dict[str, float]:
+    metrics = summarize(scores)
+    return {name: metrics[name] for name in names if name in metrics}
 
 
 def _plot(summary: Sequence[Mapping[str, Any]]) -> "Figure":
@@ -171,7 +170,7 @@ def _plot(summary: Sequence[Mapping[str, Any]]) -> "Figure":
     figure = Figure(figsize=(8, 1.5 + 0.3 * len(summary)), layout="constrained")
     axes, labels = figure.add_subplot(), [row["method"] for row in summary]
     for level in _level_names():
-        axes.plot([row[level] for row in summary], labels, "o", label=level)
+        axes.plot([row.get(level, np.nan) for row in summary], labels, "o", label=level)
     axes.set(xlabel="SNR improvement (dB), simulated", xlim=(0, None))
     axes.invert_yaxis()
     axes.grid(alpha=0.3)

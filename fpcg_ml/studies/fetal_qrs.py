@@ -1,4 +1,4 @@
-"""Fetal QRS detection with no chest lead: F1 by subject-wise folds, false rates without a fetus, calibration."""
+"""Fetal QRS with no chest lead: F1 by subject-wise folds, false rates without a fetus, calibration."""
 
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
@@ -41,7 +41,7 @@ DEVELOPMENT = (
     ),
     *("r01", "r04"),
 )
-"""The records that the method was designed on. Folds cannot undo that, so the other women are also shown apart."""
+"""The method was designed on these. Folds cannot undo that, so the other women are also shown apart."""
 _SETS = ("cinc2013", "adfecgdb")
 _QUALITY_EDGES = (0.5, 0.7, 0.9, 0.99, 1.0)
 

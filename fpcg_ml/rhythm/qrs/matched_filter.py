@@ -103,7 +103,7 @@ class MatchedFilter:
         return signal
 
     def read(self, beats: np.ndarray) -> Reading | None:
-        """Match the filter to the complexes at `beats`, and find the beats again. None without two of them."""
+        """Match the filter to the complexes at `beats`, and find the beats again. None without two."""
         beats = beats[(beats >= _REACH) & (beats < len(self._valid) - _REACH)]
         if len(beats) < 2:
             return None
@@ -214,7 +214,7 @@ def _standardised(
 
 @jit(fastmath=True)
 def _evidence(z: np.ndarray, reliability: np.ndarray, height: float) -> np.ndarray:
-    """The log-likelihood ratio of a beat of that `height` in Gaussian noise, bounded since noise has tails."""
+    """The log-likelihood ratio of a beat of that `height` in Gaussian noise, bounded, as noise has tails."""
     evidence, temper = np.empty(len(z)), min(1.0, _MOST_EVIDENCE / height**2)
     for n in range(len(z)):
         expected = height * reliability[n]

@@ -33,7 +33,7 @@ def maternal_leads(signals: Signals) -> np.ndarray:
 class MaternalFinder:
     """Peaks of the leads' energy at 5-20 Hz, each lead counting by how far its own peaks stand out.
 
-    Where the tallest complexes are narrow, and wide ones beat to a slower rhythm of their own, those are hers.
+    Where the tallest complexes are narrow, and wide ones keep a rhythm of their own, those are hers.
     """
 
     def __init__(self, leads: int, span_s: float = 9.0) -> None:

@@ -28,7 +28,7 @@ _CHANGE_COSTS = _change_costs()
 
 
 def best_path(peaked: np.ndarray, evidence: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Frames of the peaks of `peaked` with the most `evidence` less the cost of changes, and each one's cost."""
+    """Frames of the peaks of `peaked` with the most `evidence` less the cost of changes, and those costs."""
     path = _decode(peaked, evidence, _CHANGE_COSTS)
     intervals, costs = path[1:] - path[:-1], np.zeros(len(path))
     costs[2:] = _CHANGE_COSTS[intervals[:-1], intervals[1:]]
