@@ -1,7 +1,7 @@
 _target_: fpcg_ml.baselines.bss.SobiSeparator
-lags: 12
+lags: 4
 lag_step: 2
-memory_s: 12.0
+memory_s: 18.0
 about:
   summary: Joint diagonalisation of covariances at several lags.
   citation: Belouchrani et al., IEEE Trans Signal Process 45, 434 (1997)

@@ -1,7 +1,7 @@
 _target_: fpcg_ml.baselines.wavelets.WtstNst
-wavelet: db4
-levels: 6
-factor: 3.0
+wavelet: coif3
+levels: 5
+factor: 2.35
 about:
   summary: Keeps the transient wavelet coefficients, found by repeated thresholding.
   citation: Hadjileontiadis and Panas, IEEE Trans Biomed Eng 44, 1269 (1997)

@@ -48,7 +48,8 @@ class MultiLagSeparator(Separator):
 class SobiSeparator(Separator):
     """Diagonalises the covariances at `lags` lags, `lag_step` ms apart, jointly (Belouchrani et al. 1997)."""
 
-    lags: int = 12
+    memory_s: float = 18.0
+    lags: int = 4
     lag_step: int = 2
 
     def __post_init__(self) -> None:
@@ -112,6 +113,8 @@ class FastIcaSeparator(Separator):
 @dataclass(frozen=True)
 class PcaSeparator(Separator):
     """The principal components themselves: uncorrelated, but sources only if the mixing is orthogonal."""
+
+    memory_s: float = 30.0
 
     def rotation(self, white: np.ndarray) -> np.ndarray:
         return np.eye(len(white))

@@ -10,6 +10,7 @@ from fpcg_ml.baselines.denoiser import Denoiser
 from fpcg_ml.errors import FpcgError
 
 _MAX_WINDOW_S = 2.0
+_MAX_C = 1000
 
 
 @dataclass
@@ -40,6 +41,8 @@ class AdaptiveSvr(Denoiser):
         grids = (self.c_grid, self.gamma_grid)
         if not all(isinstance(grid, tuple | list) and grid and min(grid) > 0 for grid in grids):
             raise FpcgError("SVR's c_grid and gamma_grid must be lists of positive numbers.")
+        if max(self.c_grid) > _MAX_C:
+            raise FpcgError(f"SVR's c_grid can reach {_MAX_C} at most: beyond that the solver hardly ends.")
         if not (0 <= self.epsilon < 1 and self.theta >= 0):
             raise FpcgError("SVR needs 0 <= epsilon < 1, and a theta of 0 or more.")
         if self.past_s + self.hop_s + self.future_s > _MAX_WINDOW_S:

@@ -69,8 +69,9 @@ class WtstNst(_WaveletDenoiser):
     each round, since an orthogonal one would give the same coefficients back.
     """
 
-    wavelet: str = "db4"
-    factor: float = 3.0
+    wavelet: str = "coif3"
+    levels: int = 5
+    factor: float = 2.35
     tolerance: float = 1e-5
 
     def __post_init__(self) -> None:

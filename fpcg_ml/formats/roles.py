@@ -144,7 +144,7 @@ def _unnamed(block: Block, rest: list[int], sensor: str, has_chest: bool, notes:
         detectors = [index for index in rest if _DETECTOR.fullmatch(" ".join(words[index]))]
         if 3 in (len(detectors), len(rest)):
             return detectors if len(detectors) == 3 else rest
-    elif sensor == "piezo" or has_chest:
+    elif sensor in ("piezo", "ecg") or has_chest:
         return rest
     if len(rest) == 1:
         return rest

@@ -11,15 +11,16 @@ from scipy.optimize import linear_sum_assignment
 from tqdm import tqdm
 
 from fpcg_ml.baselines.bss import MultiLagSeparator
+from fpcg_ml.catalog import build_stage
 from fpcg_ml.metrics.agreement import bland_altman, spearman
 from fpcg_ml.metrics.beats import BeatScore, score_beats
 from fpcg_ml.metrics.scoring import RecordScore, score_output, summarize
 from fpcg_ml.metrics.signal import sdr_db
-from fpcg_ml.recording import Recording
+from fpcg_ml.recording import Recording, Truth
 from fpcg_ml.runtime.pipeline import Output, build_pipeline
 from fpcg_ml.simulate import noise, simulate_pcg, sounds
 from fpcg_ml.simulate.rhythms import fetal_rhythm, maternal_rhythm
-from fpcg_ml.stages import RATE_HZ, Detector
+from fpcg_ml.stages import RATE_HZ, Detector, FrontEnd, Signals
 from fpcg_ml.studies.result import StudyResult
 from fpcg_ml.studies.tuning import build_stages, check_counts, describe, tune
 
@@ -27,6 +28,8 @@ _LAGS = (1, 2, 3, 4, 6, 8, 12, 16, 24, 32, 50, 60, 80, 100)
 _MIXING_S = 10
 _WORST_CONDITION = 30
 _PAPER_CHAIN = ("model/bss", "model/wtst", "detector/piezo_peaks")
+# The paper gives no settings for WTST-NST; three standard deviations is the usual untuned choice.
+_UNTUNED = {"wtst.wavelet": "db4", "wtst.levels": 6, "wtst.factor": 3.0}
 _METHODS = {
     "none": ("model/none",),
     "pca": ("model/pca",),
@@ -49,16 +52,18 @@ def run(
     trials: int = 20,
     seed: int = 0,
 ) -> StudyResult:
-    """Sweep the lags over `mixings`; tune each method on validation women, and score it on `subjects` others."""
+    """Sweep the lags over `mixings`; tune each method on validation women, and score it on `subjects`."""
     check_counts(3, subjects=subjects)
     check_counts(1, mixings=mixings, validation_subjects=validation_subjects, trials=trials)
     check_counts(0, seed=seed)
     errors = np.array([_mixing_errors(np.random.default_rng([seed, index])) for index in range(mixings)])
     first = seed * (subjects + validation_subjects)
-    validation = [_subject(first + index, duration_s / 2) for index in range(validation_subjects)]
+    validation = [
+        _conditioned(_subject(first + index, duration_s / 2)) for index in range(validation_subjects)
+    ]
     test = [_subject(first + validation_subjects + index, duration_s) for index in range(subjects)]
 
-    chosen: dict[str, tuple[Sequence[str], dict[str, Any]]] = {"paper": (_PAPER_CHAIN, {})}
+    chosen: dict[str, tuple[Sequence[str], dict[str, Any]]] = {"paper": (_PAPER_CHAIN, _UNTUNED)}
     for name, method in tqdm(_METHODS.items(), desc="tuning", leave=False, disable=None):
         chosen[name] = (method, tune(method, partial(_validation_score, validation), trials, seed))
     rows, metrics, mean_rates = [], {}, {}
@@ -115,21 +120,26 @@ def _subject(seed: int, duration_s: float) -> Recording:
     )
 
 
-def _output(recording: Recording, stages: list[Any], other_detector: str | None = None) -> Output:
-    """A chain with no detector of its own gets `other_detector`, or else the default one."""
-    detector = stages[-1] if isinstance(stages[-1], Detector) else other_detector
+def _output(recording: Recording, stages: list[Any]) -> Output:
+    detector = stages[-1] if isinstance(stages[-1], Detector) else None
     pipeline = build_pipeline(recording.layout, [s for s in stages if s is not detector], detector)
     return replace(pipeline, maternal=None).run(recording)
 
 
-def _validation_score(recordings: list[Recording], stages: list[Any]) -> float:
+def _conditioned(recording: Recording) -> tuple[Truth, Signals]:
+    """No trial changes the front end, so it runs once."""
+    front_end = build_stage("sensor", "piezo", FrontEnd)
+    return recording.truth, front_end.process(front_end.start(recording.layout), recording.signals, True)
+
+
+def _validation_score(cases: list[tuple[Truth, Signals]], stages: list[Any]) -> float:
     """F1 for a chain that ends in its own detector, and SDR for the others."""
-    # SDR does not depend on the detector, so the cheapest will do.
-    pairs = [(recording.truth, _output(recording, stages, "peaks")) for recording in recordings]
+    pairs: list[Any] = cases
+    for stage in stages:
+        pairs = [(truth, stage.process(stage.start(given[:0]), given, final=True)) for truth, given in pairs]
     if isinstance(stages[-1], Detector):
-        scores = [score_beats(t.beats_s, out.beats.time_s) for t, out in pairs if t.beats_s is not None]
-        return sum(scores, BeatScore()).f1
-    return float(np.mean([sdr_db(t.fetal, out.fetal) for t, out in pairs if t.fetal is not None]))
+        return sum((score_beats(truth.beats_s, beats.time_s) for truth, beats in pairs), BeatScore()).f1
+    return float(np.mean([sdr_db(truth.fetal, signals.abdominal[0]) for truth, signals in pairs]))
 
 
 def _mean_rates(score: RecordScore) -> tuple[float, float]:

@@ -72,7 +72,7 @@ def test_wtst_equals_the_loop_that_transforms_every_round():
     for _ in range(50):
         bands = pywt.wavedec(rest, "db4", level=4)
         rest = pywt.waverec([b * (b**2 <= 25 * np.mean(b**2)) for b in bands], "db4")
-    output = WtstNst(levels=4, factor=5.0, tolerance=0.0).denoise(None, samples, WHOLE)
+    output = WtstNst(wavelet="db4", levels=4, factor=5.0, tolerance=0.0).denoise(None, samples, WHOLE)
     np.testing.assert_allclose(output, samples - rest, atol=1e-9)
     assert 0 < rest.std() < 0.5 * samples.std()
 
@@ -100,6 +100,7 @@ def test_a_denoiser_passes_over_a_gated_channel():
         {"use": "wavelet", "wavelet": "sym"},
         {"use": "svr", "hop_s": 2.0},
         {"use": "svr", "c_grid": []},
+        {"use": "svr", "c_grid": [1e9]},
         {"use": "emd", "kept_share": 0},
         {"use": "line_enhancer", "delay": 0},
         {"use": "bss", "lags": 2.5},
