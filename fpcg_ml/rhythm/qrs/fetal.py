@@ -53,12 +53,13 @@ class FetalQrsDetector(QrsDetector):
 
     Each hop reads the last `memory_s` with the filter of the beats found so far, and lets fresh guesses
     compete with it. Beats that keep step with the mother's are refused; she is heard on the thoracic
-    channels, or else taken to be the loudest heart. Quality is a logistic function of `CUES`.
+    channels, or else taken to be the loudest heart. Quality is a logistic function of `CUES`,
+    with the weights that `fpcg run experiment=fetal_qrs` fits to all women.
     """
 
     band_hz: tuple[float, float] = (10.0, 90.0)
     memory_s: float = 12.0
-    quality_weights: tuple[float, ...] = (-4.29, 0.28, 0.81, 0.8, 1.05, -0.62, -1.42, -10.83, -1.77, -1.0)
+    quality_weights: tuple[float, ...] = (-5.41, 0.12, 0.4, 0.43, 2.5, -0.39, -1.61, -10.53, -2.55, -3.22)
 
     def __post_init__(self) -> None:
         super().__post_init__()
