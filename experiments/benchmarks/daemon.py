@@ -1,11 +1,10 @@
-"""`fpcg serve` runs a bundle of `model=nlms` in its own process, and the Python client feeds it from another,
-on loopback, with simulated two-channel 1 kHz recordings as float32.
+"""`fpcg serve` runs a bundle of `model=nlms` with the default detector in its own process, and the Python
+client feeds it from another, on loopback, with simulated two-channel 1 kHz recordings as float32.
 
 - **Load:** 200 streams with recording on send 100 ms frames for 15 s, each on its own clock with a random
-  phase. They begin together, so their detectors' heavy frames coincide. Latency runs from the moment a
-  frame is due to its reply, so a client that falls behind counts too.
-  A stream is whole if every frame is acknowledged as recorded and its beats are those of the offline
-  pipeline.
+  phase, all beginning together. Latency runs from the moment a frame is due to its reply, so a client that
+  falls behind counts too. A stream is whole if every frame is acknowledged as recorded and its beats are
+  those of the offline pipeline.
 - **Start:** from starting the process to the reply to the first frame, with a warm kernel cache.
 - **Endurance:** one stream sends 24 hours in 10 s frames, as fast as they are answered. Growth is the
   resident memory at the end less that after the first hour.

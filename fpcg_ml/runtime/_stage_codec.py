@@ -5,7 +5,8 @@ import os
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field, fields
 from importlib import import_module
-from typing import Any
+from types import NoneType, UnionType
+from typing import Any, get_args, get_origin
 
 import numpy as np
 
@@ -14,7 +15,15 @@ from fpcg_ml.errors import FpcgError
 from fpcg_ml.runtime.onnx_extractor import OnnxExtractor
 from fpcg_ml.stages import Stage
 
-_JSON_TYPES_OF_ANNOTATION = {int: (int,), float: (int, float), bool: (bool, int), str: (str,)}
+_TYPES_OF_ANNOTATION: dict[Any, Any] = {
+    int: int,
+    float: int | float,
+    bool: int,
+    str: str,
+    bytes: bytes,
+    NoneType: NoneType,
+    np.ndarray: np.ndarray | tuple | list,
+}
 
 
 @dataclass
@@ -40,8 +49,8 @@ class StageCodec:
                 raise FpcgError(
                     f"{kind.__name__} has no setting {name!r} here. Upgrade fpcg-ml, or export again."
                 )
-            if not isinstance(value, _JSON_TYPES_OF_ANNOTATION.get(annotations[name], object)):  # type: ignore[arg-type]
-                raise TypeError(f"{kind.__name__}.{name} cannot be {type(value).__name__}")
+            if not _fits(value, annotations[name]):
+                raise TypeError(f"{kind.__name__}.{name} cannot be {value!r:.40}")
         return kind(**values)
 
     def _encode(self, value: Any, place: str) -> Any:
@@ -91,6 +100,19 @@ class StageCodec:
             case dict():
                 raise TypeError("a field is of an unknown kind")
         return value
+
+
+def _fits(value: Any, annotation: Any) -> bool:
+    """Whether a field may hold this value. An annotation that is not understood allows any."""
+    parts = get_args(annotation)
+    if isinstance(annotation, UnionType):
+        return any(_fits(value, part) for part in parts)
+    if get_origin(annotation) is not tuple or not parts:
+        return isinstance(value, _TYPES_OF_ANNOTATION.get(annotation, object))
+    if not isinstance(value, tuple | list):
+        return isinstance(value, np.ndarray)
+    parts = parts[:1] * len(value) if parts[-1] is Ellipsis else parts
+    return len(value) == len(parts) and all(map(_fits, value, parts))
 
 
 def _shipped_class(name: str) -> type[Stage] | None:

@@ -107,6 +107,7 @@ def test_the_version_1_bundle_still_finds_the_true_beats():
         (lambda m: m["stages"]["rate"].update({"class": "Unheard"}), "no stage named 'Unheard'"),
         (lambda m: m["stages"]["rate"]["fields"].update(novel=1), "no setting 'novel'"),
         (lambda m: m["stages"]["rate"]["fields"].update(min_bpm="48"), "damaged"),
+        (lambda m: m["stages"]["front_end"]["fields"].update(band_hz=[1, None]), "band_hz cannot be"),
         (lambda m: m["stages"].update(detector=m["stages"]["rate"]), "is no Detector"),
         (lambda m: m["sha256"].update({"weights.safetensors": "0"}), "checksum of weights"),
         (lambda m: m["sha256"].update(absent="0"), "'absent' is missing"),

@@ -13,6 +13,7 @@ from fpcg_ml.formats.daemon_log import read_events
 from fpcg_ml.metrics.beats import score_beats
 from fpcg_ml.runtime.bundle import save_bundle
 from fpcg_ml.runtime.client import AsyncClient, Client, ProtocolError
+from fpcg_ml.runtime.daemon.monitor import Monitor
 from fpcg_ml.runtime.daemon.ring import Ring
 from fpcg_ml.runtime.pipeline import build_pipeline
 from fpcg_ml.simulate import simulate_pcg
@@ -51,6 +52,26 @@ async def test_the_default_serves_raw_sensor_channels(sensor):
     expected_s = build_pipeline(raw.layout).run(raw).beats.time_s
     assert len(expected_s) > 10
     np.testing.assert_allclose(of_type(events, "beat"), expected_s, rtol=0, atol=1e-6)
+
+
+@pytest.mark.parametrize("model", ["nlms", "none", "bandpass", None])
+def test_gathering_frames_makes_no_beat_overdue(model, recording):
+    pipeline = build_pipeline(recording.layout, model)
+    for number in range(4):
+        monitor = Monitor(pipeline, recording.layout, number)
+        final_s = 0.0
+        for frames, raw in enumerate(np.split(recording.signals[:, :8000], 80, axis=1), 1):
+            final_s = monitor.advance().beats_until_s if monitor.hold(raw) else final_s
+            assert frames / 10 - final_s <= pipeline.lookahead_s
+
+
+def test_streams_that_begin_together_work_in_turns(pipeline, recording):
+    monitors = [Monitor(pipeline, recording.layout, number) for number in range(8)]
+    working = [
+        len([monitor.advance() for monitor in monitors if monitor.hold(raw)])
+        for raw in np.split(recording.signals[:, :4000], 40, axis=1)
+    ]
+    assert working[12:] == [2] * 28
 
 
 async def test_a_warning_comes_when_the_two_rates_coincide(recording, tmp_path):

@@ -226,9 +226,9 @@ async def test_a_failing_or_slow_stage_affects_its_own_stream_only(pipeline, rec
             play((await wire.greet(stream="other"))[0], recording.signals, range(300))
         )
         socket, ready = await wire.greet()
-        await play(socket, 1e6 * np.random.default_rng(0).random((2, 300)), range(3), end=False)
+        await play(socket, 1e6 * np.random.default_rng(0).random((2, 400)), range(4), end=False)
         assert wire.daemon.hub.sessions["bed"]._slow_steps_left
-        reply = await exchange(socket, frame(3, 1e12 * recording.signals))
+        reply = await exchange(socket, frame(1, 1e12 * recording.signals, 400))
         assert reply["code"] == "pipeline_failed"
         assert "It diverged." in reply["message"]
         assert (await wire.greet(resume_key=ready["resume_key"]))[1]["code"] == "cannot_resume"

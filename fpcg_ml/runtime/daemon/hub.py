@@ -1,6 +1,7 @@
 """All streams of a daemon, and the model that serves them."""
 
 import asyncio
+import itertools
 import logging
 import os
 import time
@@ -41,6 +42,7 @@ class Hub:
                 raise FpcgError(
                     f"Cannot write logs to {settings.record_dir}. Choose another folder for --record."
                 )
+        self._numbers = itertools.count()
         self._warm: set[tuple[str, Layout]] = set()
         self._loaded_stamp = self._seen_stamp = self._bundle_stamp()
         self.model = self._load()
@@ -146,7 +148,7 @@ class Hub:
             if len(self._warm) >= _MAX_WARM_LAYOUTS:
                 self._warm.clear()
             self._warm.add(kind)
-        return Monitor(pipeline, layout)
+        return Monitor(pipeline, layout, next(self._numbers))
 
     def _bundle_stamp(self) -> tuple[int, ...] | None:
         if self.settings.bundle == DEFAULT:

@@ -89,7 +89,8 @@ class Session:
         for index, raw in enumerate(self.monitor.pieces(missing, samples)):
             if index:
                 await asyncio.sleep(0)
-            await self._advance(self.monitor.push, raw)
+            if self.monitor.hold(raw):
+                await self._advance(self.monitor.advance)
         return "ok"
 
     async def switch(self, model: ModelSource) -> None:
@@ -156,12 +157,12 @@ class Session:
             "recording": "off" if not is_recording else "failing" if self._told_failure else "on",
         }
 
-    async def _advance(self, work: Callable[..., Step], *arguments: np.ndarray) -> None:
+    async def _advance(self, work: Callable[[], Step]) -> None:
         try:
             if self._slow_steps_left:
-                step = await asyncio.wrap_future(_SLOW_LANE.submit(self._timed, work, *arguments))
+                step = await asyncio.wrap_future(_SLOW_LANE.submit(self._timed, work))
             else:
-                step = self._timed(work, *arguments)
+                step = self._timed(work)
             self._show(step)
         except Exception as error:  # A stage's fault ends its own stream only.
             self.ended = "pipeline_failed"
@@ -175,9 +176,9 @@ class Session:
                 "pipeline_failed", f"The pipeline failed, and the stream has ended: {error}"
             ) from error
 
-    def _timed(self, work: Callable[..., Step], *arguments: np.ndarray) -> Step:
+    def _timed(self, work: Callable[[], Step]) -> Step:
         started_s = time.thread_time()
-        step = work(*arguments)
+        step = work()
         is_slow = time.thread_time() - started_s > _SLOW_STEP_S
         self._slow_steps_left = _SLOW_STEPS if is_slow else max(0, self._slow_steps_left - 1)
         return step
