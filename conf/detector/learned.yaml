@@ -1,7 +1,7 @@
 # python -m experiments.beat_detector --install writes the network and the quality weights.
 _target_: fpcg_ml.rhythm.learned.LearnedDetector
 network: {_file_: beat_network.onnx}
-quality_weights: [1.186, -0.022, 0.765, 0.263, 0.066, -2.389, 0.744, -0.02, -0.28, -1.12]
+quality_weights: [0.637, -0.031, 0.86, 0.038, 0.133, -2.667, 0.292, 0.393, -0.569, -0.838]
 min_quality: 0.65
 stiffness: 25.0
 jump_cost: 10.0

@@ -1,7 +1,8 @@
 """python -m experiments.beat_detector [--work DIR] [--install]
 
-Trains on simulated scenes, then goes on with real sounds that the first network labels: once without each
-fold's women, to score it, and once with all, to ship it. Finished steps are kept in DIR. Needs FPCG_DATA.
+Trains on simulated scenes, then goes on with hard cases and with real sounds that the first network labels:
+once with all women, to ship it, and once without each fold's, to score it.
+Finished steps are kept in DIR. Needs FPCG_DATA.
 """
 
 import argparse
@@ -19,6 +20,7 @@ from safetensors.torch import load_file, save_file
 from experiments.beat_detector import evaluate, sources
 from experiments.beat_detector.calibrate import calibrated
 from experiments.beat_detector.fit import fit, to_onnx
+from experiments.beat_detector.hard_cases import with_hard_cases
 from experiments.beat_detector.real import FOLDS, RealSound, load_real, with_real
 from experiments.beat_detector.scenes import Pools, draw_scene
 from fpcg_ml.atomic import atomic_path, write_text
@@ -41,6 +43,11 @@ def _simulated_pools() -> Pools:
         pool(1000, sources.simulated_clutter),
         pool(400, sources.steady_noise),
     )
+
+
+@cache
+def _widened_pools() -> Pools:
+    return with_hard_cases(_simulated_pools(), seed=0)
 
 
 def _trained(
@@ -87,7 +94,7 @@ def main() -> None:
     def continued(name: str, heard: list[RealSound]) -> LearnedDetector:
         return _trained(
             arguments.work / f"{name}.safetensors",
-            lambda: with_real(_simulated_pools(), heard, simulated_only, seed=0),
+            lambda: with_real(_widened_pools(), heard, simulated_only, seed=0),
             _REAL_STEPS,
             0.005,
             first,

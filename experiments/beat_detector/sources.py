@@ -45,7 +45,7 @@ def log_uniform(rng: Rng, low: float, high: float) -> float:
     return float(np.exp(rng.uniform(np.log(low), np.log(high))))
 
 
-def _clip(signal: np.ndarray, *labels: np.ndarray) -> Clip:
+def as_clip(signal: np.ndarray, *labels: np.ndarray) -> Clip:
     return Clip(subbands(noise.unit_rms(signal)).astype(np.complex64), *labels)
 
 
@@ -129,7 +129,9 @@ def simulated_fetus(rng: Rng) -> Clip:
     s1_s = _fetal_beats(rng)
     s2_s = _second_sounds(rng, s1_s, rng.uniform(0.135, 0.195))
     gallops = rng.random() < (0.35 if len(s1_s) / CLIP_S > 105 / 60 else 0.1)
-    return _clip(_through_microphone(rng, (_gallop if gallops else _two_sounds)(rng, s1_s, s2_s)), s1_s, s2_s)
+    return as_clip(
+        _through_microphone(rng, (_gallop if gallops else _two_sounds)(rng, s1_s, s2_s)), s1_s, s2_s
+    )
 
 
 def simulated_mother(rng: Rng) -> Clip:
@@ -148,7 +150,7 @@ def simulated_mother(rng: Rng) -> Clip:
     if rng.random() < 0.3:  # the flow murmur and the third sound of pregnancy
         after_s = rng.choice([systole_s / 2, systole_s + 0.13])
         signal += rng.uniform(0.1, 0.4) * _sound_train(rng, s1_s + after_s, pitch_hz, 0.12, rough=True)
-    return _clip(_through_microphone(rng, signal))
+    return as_clip(_through_microphone(rng, signal))
 
 
 def steady_noise(rng: Rng) -> Clip:
@@ -164,7 +166,7 @@ def steady_noise(rng: Rng) -> Clip:
             2 * np.pi * (hz + rng.uniform(0.8, 4)) * _TIME_S
         )
         signal += log_uniform(rng, 1, 1000) * (np.sin(2 * np.pi * hz * _TIME_S) + throb)
-    return _clip(signal)
+    return as_clip(signal)
 
 
 def simulated_clutter(rng: Rng) -> Clip:
@@ -185,7 +187,7 @@ def simulated_clutter(rng: Rng) -> Clip:
         )
         signal += 2 * noise.unit_rms(rub * np.exp(swell))
     signal += rng.random() * noise.bursts(rng, SAMPLES, RATE_HZ, log_uniform(rng, 5, 150))
-    return _clip(signal + rng.random() * noise.movement(rng, SAMPLES, RATE_HZ, log_uniform(rng, 2, 30)))
+    return as_clip(signal + rng.random() * noise.movement(rng, SAMPLES, RATE_HZ, log_uniform(rng, 2, 30)))
 
 
 def _excerpt(rng: Rng, signal: np.ndarray, speeds: tuple[float, float]) -> tuple[np.ndarray, float, float]:
@@ -197,7 +199,8 @@ def _excerpt(rng: Rng, signal: np.ndarray, speeds: tuple[float, float]) -> tuple
 
 
 def real_mother(rng: Rng, signal: np.ndarray) -> Clip:
-    return _clip(_excerpt(rng, signal, (0.8, 1.15))[0])
+    """Hardly sped up, for a fast mother played faster is a fetus."""
+    return as_clip(_excerpt(rng, signal, (0.8, 1.03))[0])
 
 
 def real_clutter(rng: Rng, signal: np.ndarray) -> Clip:
@@ -208,7 +211,7 @@ def real_clutter(rng: Rng, signal: np.ndarray) -> Clip:
     sources = near + rng.integers(0, min(2 * SAMPLES, len(signal) - length), len(starts))
     pieces = signal.take(sources[:, None] + np.arange(length), mode="wrap")
     taper = np.sqrt(np.minimum(1, 4 * np.minimum(np.linspace(0, 1, length), np.linspace(1, 0, length))))
-    return _clip(overlap_add(pieces * taper, starts - length // 4, SAMPLES))
+    return as_clip(overlap_add(pieces * taper, starts - length // 4, SAMPLES))
 
 
 def real_fetus(rng: Rng, donor: Donor) -> Clip:
@@ -219,14 +222,14 @@ def real_fetus(rng: Rng, donor: Donor) -> Clip:
         taken_s = donor.s1_s.take(rng.integers(len(donor.s1_s)) + np.arange(len(s1_s)), mode="wrap")
         first = respace(donor.signal, RATE_HZ, taken_s, s1_s, SAMPLES)
         second = respace(donor.signal, RATE_HZ, taken_s + donor.systole_s, s2_s, SAMPLES)
-        return _clip(first + second * log_uniform(rng, 0.5, 1.8), s1_s, s2_s)
+        return as_clip(first + second * log_uniform(rng, 0.5, 1.8), s1_s, s2_s)
     signal, speed, start_s = _excerpt(rng, donor.signal, (0.85, 1.35))
     s1_s = (donor.s1_s - start_s) / speed
     s1_s = s1_s[(s1_s > -1) & (s1_s < CLIP_S + 1)]
     # Only the time between two consecutive labelled beats is known.
     gaps_s = np.diff(s1_s, prepend=-np.inf, append=np.inf)
     known = gaps_s[s1_s.searchsorted(np.arange(FRAMES) / FRAME_HZ)] < 0.62 / speed
-    return _clip(signal, s1_s, s1_s + donor.systole_s / speed, known)
+    return as_clip(signal, s1_s, s1_s + donor.systole_s / speed, known)
 
 
 def pool(
