@@ -52,7 +52,7 @@ def open_delimited(file: TextFile) -> Source:
     if not columns:
         raise FpcgError("It has no column of samples beside its time or row numbers.")
     fs = clock.fs if clock else _stated_rate(lines[:first])
-    channels = []
+    channels: list[Channel] = []
     for column in columns:
         filled = sum(bool(row[column]) for row in body)
         # LabVIEW leaves a cell empty where a channel has no sample; other writers, where one was lost.

@@ -8,13 +8,12 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from nptdms import TdmsFile
 from nptdms.log import log_manager
 
 from fpcg_ml.errors import FpcgError
 from fpcg_ml.formats.clock import Clock, fill_gaps, fit_clock, simplest_rate
 from fpcg_ml.formats.source import Block, BoundedFile, Channel, Source, check_channel_count, spans
-from fpcg_ml.formats.tdms_slices import is_left_unscaled, slicer
+from fpcg_ml.formats.tdms_slices import LeanTdmsFile, is_left_unscaled, slicer
 from fpcg_ml.formats.timestamps import seconds_per, time_scale
 
 MAX_SEGMENTS = 1_000_000
@@ -32,7 +31,7 @@ def open_tdms(path: Path) -> Source:
     # Given an open file, npTDMS ignores the .tdms_index beside it, which a power loss leaves out of step.
     file = BoundedFile(path, size)
     try:
-        tdms = TdmsFile.open(file)
+        tdms = LeanTdmsFile(file, read_metadata_only=True, keep_open=True)
         blocks = [_block(tdms, group, size, notes) for group in tdms.groups()]
     except BaseException:
         file.close()

@@ -11,10 +11,37 @@ from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
+from nptdms import TdmsFile
 from nptdms.scaling import get_scaling
 
 _LARGE_CHUNK_VALUES = 1 << 19
+_MAX_LAYOUTS = 1000
 _INTERLEAVED, _BIG_ENDIAN, _DAQMX = 1 << 5, 1 << 6, 1 << 7
+
+
+class LeanTdmsFile(TdmsFile):
+    """Segments of one layout share its description, which npTDMS would keep for each segment and channel."""
+
+    def _read_file(self, reader: Any, *arguments: Any, **options: Any) -> None:
+        read_segment = reader._read_segment_metadata
+        layouts: dict[tuple, tuple[list, list]] = {}
+
+        def read_and_share(*where: Any) -> Any:
+            segment, properties = read_segment(*where)
+            objects = segment.ordered_objects
+            if not segment.toc_mask & _DAQMX:
+                key = tuple((o.path, o.has_data, o.data_type, o.number_values, o.data_size) for o in objects)
+                if key not in layouts and len(layouts) < _MAX_LAYOUTS:
+                    layouts[key] = objects, [stored for stored in objects if stored.has_data]
+                if key in layouts:
+                    segment.ordered_objects, segment.data_objects_cached = layouts[key]
+            return segment, properties
+
+        reader._read_segment_metadata = read_and_share
+        try:
+            super()._read_file(reader, *arguments, **options)
+        finally:
+            del reader._read_segment_metadata
 
 
 @dataclass(frozen=True)

@@ -119,6 +119,18 @@ LONG_WRITERS = {
 }
 
 
+def test_a_tdms_segment_costs_little_memory_for_any_number_of_channels(tmp_path):
+    path = put(tmp_path / "a.tdms", tdms_bytes({name: np.ones(2) for name in "abcdefgh"}) * 2000)
+    open_input(path, abdominal=1)
+    tracemalloc.start()
+    opened = open_input(path, abdominal=1)
+    samples = sum(chunk.shape[1] for chunk in opened.chunks())
+    held = tracemalloc.get_traced_memory()[0]
+    tracemalloc.stop()
+    assert samples == 4000
+    assert held / 2000 < 450
+
+
 @pytest.mark.parametrize("kind", LONG_WRITERS)
 def test_memory_does_not_grow_with_length(tmp_path, kind):
     peaks = []
