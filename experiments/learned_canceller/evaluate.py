@@ -111,9 +111,10 @@ def ablation_table(split: Split) -> Rows:
 
 
 def conditions_table(split: Split) -> Rows:
+    chosen = {label: models()[label] for label in ("none", "RLS, tuned", _LEARNED)}
     return [
         {"SDR, dB / S1 F1, %": name}
-        | {label: sdr_and_f1(score(model, records)) for label, model in models().items()}
+        | {label: sdr_and_f1(score(model, records)) for label, model in chosen.items()}
         for name, records in trials.other_conditions(split).items()
     ]
 

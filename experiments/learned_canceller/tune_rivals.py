@@ -19,12 +19,12 @@ from fpcg_ml.stages import Extractor
 from fpcg_ml.studies.tuning import tune
 
 RIVALS = Path(__file__).with_name("rivals.yaml")
-TRIALS = 80
+TRIALS = 60
 
 
 def main() -> None:
     front_end, cases = AcousticFrontEnd(), []
-    for record in load_splits()["val"].remixes(per_fetus=4):
+    for record in load_splits()["val"].remixes(per_fetus=3):
         signals = condition(record, front_end, build_extractors("scale_reference"))
         cases.append((signals, conditioned_truth(record, front_end, len(signals))))
 
