@@ -6,6 +6,6 @@ study:
   subjects: 2  # tested at each SNR
   duration_s: 180.0
   validation_s: 20.0
-  trials: 10  # the linear filters get four times as many
+  trials: 10  # the linear filters get four times the trials and the validation women
   nonlinearity: 1.0  # 0: a linear body
   seed: ${seed}

@@ -10,18 +10,24 @@ from fpcg_ml.kernels.ftf import FtfState, ftf_forward
 
 @dataclass(frozen=True)
 class FtfCanceller(Canceller):
-    """Recursive least squares at a cost linear in `taps`, stabilised as in `fpcg_ml.kernels.ftf`."""
+    """Recursive least squares at a cost linear in `taps`, stabilised as in `fpcg_ml.kernels.ftf`.
+
+    It adapts to the reference plus white noise of RMS `dither`, a ridge that keeps the weights small where
+    the reference has no power. The output is made from the reference alone.
+    """
 
     forgetting: float = 0.9995
     delta: float = 1.0
+    dither: float = 0.0
 
     method = "FTF"
-    advice = "Raise forgetting or delta."
+    advice = "Raise forgetting, delta or dither."
 
     def __post_init__(self) -> None:
         super().__post_init__()
         self._require_memory(1)
         self._require(is_between(self.delta, 0, np.inf), "delta", "positive")
+        self._require(self.dither == 0 or is_between(self.dither, 0, np.inf), "dither", "0 or positive")
 
     def _require_memory(self, channels: int) -> None:
         lowest = 1 - 1 / (2 * self.taps * channels)
@@ -37,4 +43,6 @@ class FtfCanceller(Canceller):
     def _filter(
         self, state: FtfState, primary: np.ndarray, line: np.ndarray, adapt: np.ndarray, error: np.ndarray
     ) -> None:
-        ftf_forward(primary, line, adapt, state, float(self.forgetting), float(self.delta), error)
+        ftf_forward(
+            primary, line, adapt, state, float(self.forgetting), float(self.delta), float(self.dither), error
+        )

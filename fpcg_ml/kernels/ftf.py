@@ -24,6 +24,7 @@ _LARGEST_MISMATCH = 1e-4
 _RESTART_SHARE = 0.01
 """Of the reference's energy in memory. A weaker prior would let a restart throw the weights about."""
 _SMALLEST_ENERGY = 1e-100
+_PRIME = 2**31 - 1
 _SUMS = {"reassoc", "contract"}
 
 
@@ -34,20 +35,20 @@ class FtfState(NamedTuple):
     gain: np.ndarray
     """(size + 1,): k, and room for the value that enters."""
     regressor: np.ndarray
-    """(size + 1,): what the predictors have seen since their restart, after v."""
+    """(size + 1,): what the predictors have seen since their restart, dither included, after v."""
     predictors: np.ndarray
     """(channels, 2, size): a and b."""
     energies: np.ndarray
     """(channels, 3): F, B, and the energy of the channel."""
     conversion: np.ndarray
     counters: np.ndarray
-    """Samples since the restart (0 asks for one), and the restarts that rounding has forced."""
+    """Samples since the restart (0 asks for one), restarts that rounding forced, and the dither's seed."""
 
     @classmethod
     def new(cls, taps: int, channels: int) -> "FtfState":
         size = taps * channels
         shapes = (size, size + 1, size + 1, (channels, 2, size), (channels, 3), 1)
-        return cls(*(np.zeros(shape) for shape in shapes), np.zeros(2, dtype=np.int64))  # type: ignore[call-arg]
+        return cls(*(np.zeros(shape) for shape in shapes), np.array([0, 0, 1]))  # type: ignore[call-arg]
 
 
 @jit
@@ -58,6 +59,7 @@ def ftf_forward(
     state: FtfState,
     forgetting: float,
     delta: float,
+    dither: float,
     error: np.ndarray,
 ) -> None:
     """Fill `error` (time,), and advance `state` where `adapt` is true. `line` is as in `delay_line`."""
@@ -73,7 +75,8 @@ def ftf_forward(
             _restart(state, forgetting, delta)
         is_sound = True
         for channel in range(channels):
-            value = line[at + size - channels + channel]
+            counters[2] = counters[2] * 48271 % _PRIME  # Lehmer's generator, which chunking cannot disturb
+            value = line[at + size - channels + channel] + dither * 12**0.5 * (counters[2] / _PRIME - 0.5)
             is_sound &= _enter(
                 value, gain, regressor, predictors[channel], energies[channel], conversion, forgetting
             )
@@ -81,6 +84,8 @@ def ftf_forward(
         if not is_sound:
             counters[0], counters[1] = 0, counters[1] + 1
             continue
+        if dither > 0 and counters[0] * channels >= size:
+            e = primary[t] - _dot(weights, regressor[1:])
         step = e / conversion[0]
         for i in range(size):
             weights[i] += step * gain[i]

@@ -37,8 +37,8 @@ PAPER_IMPROVEMENT_DB = {
 """At each of `PAPER_SNR_DB`, on the paper's own generator."""
 _LINEAR = ("lms", "nlms", "rls", "ftf")
 _PAPER_FILTER = {"taps": 32, "delay": 0}
-_LINEAR_TRIALS_FACTOR = 4
-"""The linear filters have more settings to search, and are cheap."""
+_LINEAR_FACTOR = 4
+"""The linear filters get more trials for their many settings, and more women to show where they diverge."""
 _DIVERGED_DB = -100.0
 _FIRST_VALIDATION_SEED = 500
 
@@ -91,7 +91,7 @@ def _cases(first_seed: int, subjects: int, duration_s: float, nonlinearity: floa
 
 
 def _tuned(
-    name: str, fixed: Mapping[str, Any], validation: Sequence[_Case], trials: int, seed: int
+    name: str, fixed: Mapping[str, Any], validation: Sequence[Sequence[_Case]], trials: int, seed: int
 ) -> tuple[list[Extractor], str]:
     """The model's stages with the best settings but for the `fixed` ones, and those settings in words."""
     before = build_extractors(name)[:-1]
@@ -102,8 +102,9 @@ def _tuned(
     def whole(stages: Sequence[Any]) -> list[Extractor]:
         return [*before, replace(stages[0], **fixed)]
 
-    trials *= _LINEAR_TRIALS_FACTOR if name in _LINEAR else 1
-    best = tune(method, lambda stages: sum(case.snr_out(whole(stages)) for case in validation), trials, seed)
+    factor = _LINEAR_FACTOR if name in _LINEAR else 1
+    cases, trials = [case for level in validation for case in level[:factor]], factor * trials
+    best = tune(method, lambda stages: sum(case.snr_out(whole(stages)) for case in cases), trials, seed)
     settings = {key.partition(".")[2]: value for key, value in best.items()} | dict(fixed)
     return whole(build_stages(method, best)), describe(settings)
 
@@ -117,15 +118,13 @@ def run(
     nonlinearity: float = 1.0,
     seed: int = 0,
 ) -> StudyResult:
-    """Tune each model on four validation women, one at each SNR, and test it on `subjects` others at each.
+    """Tune each model on validation women at each SNR, and test it on `subjects` others at each.
 
     The linear filters run twice: with the paper's 32 taps, and with taps and delay searched too.
     """
     check_counts(1, subjects=subjects, trials=trials)
     first_seed = 1000 * seed
-    validation = [
-        level[0] for level in _cases(first_seed + _FIRST_VALIDATION_SEED, 1, validation_s, nonlinearity)
-    ]
+    validation = _cases(first_seed + _FIRST_VALIDATION_SEED, _LINEAR_FACTOR, validation_s, nonlinearity)
     levels = _cases(first_seed, subjects, duration_s, nonlinearity)
     methods = [(f"{name}_32_taps", name, _PAPER_FILTER) for name in models if name in _LINEAR]
     methods += [(name, name, {}) for name in models]

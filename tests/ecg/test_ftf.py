@@ -56,6 +56,16 @@ def test_restarts_carry_it_through_a_reference_that_excites_little(kind):
     assert np.std((error - fetal)[-5000:]) < 0.05
 
 
+def test_dither_keeps_a_lead_that_falls_off_from_ringing():
+    white, fetal = np.random.default_rng(0).standard_normal((2, 30_000)) * [[1], [0.1]]
+    reference = 5 * sosfilt(butter(8, (20, 40), "bandpass", fs=1000, output="sos"), white)
+    reference[-1000:] = 0
+    signals = Signals.of(fetal + lfilter(PATH, 1, reference), reference)
+    error, _ = cancel(FtfCanceller(forgetting=0.995, dither=0.01), signals)
+    assert np.abs(error - fetal)[1000:].max() < 5
+    assert np.std((error - fetal)[1000:-1000]) < 0.04
+
+
 def test_it_learns_nothing_from_a_gap():
     reference = np.random.default_rng(0).standard_normal(3000)
     primary, valid = lfilter(PATH, 1, reference), np.arange(3000) // 1000 != 1
