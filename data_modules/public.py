@@ -24,7 +24,7 @@ class PublicDataModule(RecordingDataModule):
         given = {"hearts": hearts, "clips": clips, "drop_unreliable": drop_unreliable}
         options = {key: value for key, value in given.items() if value is not None}
         super().__init__(**kwargs)
-        self.name, self.root, self.records, self.options = name, root, records, options
+        self.set_name, self.root, self.records, self.options = name, root, records, options
 
     def load(self) -> list[Recording]:
-        return load_dataset(self.name, self.root, self.records, **self.options)
+        return load_dataset(self.set_name, self.root, self.records, **self.options)

@@ -58,7 +58,7 @@ class SobiSeparator(Separator):
         _check_whole("lag_step", self.lag_step, 100)
 
     def rotation(self, white: np.ndarray) -> np.ndarray:
-        lags = self.lag_step * np.arange(1, self.lags + 1)
+        lags = range(self.lag_step, self.lag_step * self.lags + 1, self.lag_step)
         return joint_diagonalizer(np.array([_lagged_covariance(white, lag) for lag in lags]))
 
 

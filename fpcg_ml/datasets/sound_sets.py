@@ -36,13 +36,11 @@ def read_sufhsdb(files: list[Path], hearts: str = "fetal") -> Iterator[Recording
         ctg = rates.get(path.stem)
         if ctg is None and table.is_file():
             ctg = read_ctg(table, path.stem)
-        ctg = windows_within(ctg, recording.duration_s) if ctg is not None else ()
+        ctg = windows_within(ctg, recording.duration_s) if ctg is not None else np.empty((0, 3))
         yield replace(
             recording,
             subject=f"sufhsdb/{_SAME_WOMAN.get(number, number)}",
-            truth=Truth(
-                ctg=np.asarray(ctg) if len(ctg) else None, beats_s=None if heart == "fetal" else np.empty(0)
-            ),
+            truth=Truth(ctg=ctg if len(ctg) else None, beats_s=None if heart == "fetal" else np.empty(0)),
             meta=recording.meta | facts.get(number, {}) | {"heart": heart},
         )
 
@@ -82,7 +80,7 @@ def read_fpcgdb(files: list[Path], clips: bool = False) -> Iterator[Recording]:
         if is_clip and (path.stem.removesuffix("m") in full or (full and not clips)):
             continue
         recording = read_recording(path, fs=_FPCGDB_HZ)
-        meta = recording.meta | {"clip": is_clip}
+        meta: dict[str, Any] = recording.meta | {"clip": is_clip}
         if week := re.search(r"GW_(\d+)", path.stem):
             meta["week"] = int(week[1])
         truth = Truth()

@@ -180,12 +180,12 @@ def _kinds(row: list[str], dialect: Dialect) -> tuple[str, ...]:
 def _names_and_units(
     above: list[list[str]], width: int, dialect: Dialect
 ) -> tuple[list[str] | None, list[str | None]]:
-    rows = [_header_cells(row, width, dialect) for row in above if not all(map(is_missing, row))]
-    rows = [row for row in rows[-2:] if row is not None][-2:] if rows and rows[-1] is not None else []
+    last = [_header_cells(row, width, dialect) for row in above if not all(map(is_missing, row))][-2:]
+    rows = [row for row in last if row is not None] if last and last[-1] is not None else []
     units: list[str | None] = [None] * width
     if not rows:
         return None, units
-    names = rows[-1] or []
+    names = rows[-1]
     if len(rows) == 2 and rows[0] and any(_UNIT.fullmatch(cell) for cell in names[-1:] + names[:1]):
         names, units = rows[0], [cell.strip("()[]-") or None for cell in names]
     for column, name in enumerate(names):

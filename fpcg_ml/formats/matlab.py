@@ -54,7 +54,7 @@ def _hdf5_variables(path: Path) -> dict[str, Any]:
     variables: dict[str, Any] = {}
 
     def text(dataset: Any) -> list[str]:
-        codes = np.atleast_2d(dataset[...]).T if dataset.size < 1 << 16 else []
+        codes = np.atleast_2d(dataset[...]).T.tolist() if dataset.size < 1 << 16 else []
         return ["".join(map(chr, row)).strip("\0 ") for row in codes]
 
     def visit(name: str, item: Any, depth: int = 0) -> None:

@@ -169,7 +169,7 @@ def _distinct(block: Block, rows: list[int], notes: list[str]) -> list[int]:
         if whole.size:
             signal += whole[0].var() * whole.shape[1]
             difference += float(np.square(whole - whole[0]).sum())
-            varied += np.count_nonzero(np.diff(whole[0]))
+            varied += int(np.count_nonzero(np.diff(whole[0])))
         if filled.all() and varied > 200_000:
             break
     # A mono microphone saved as stereo differs between the channels by its dither.

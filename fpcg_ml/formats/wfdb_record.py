@@ -123,7 +123,7 @@ def _frames_held(signal: _Signal, signals: list[_Signal], promised: int) -> int:
 
 def _read_plain(signals: list[_Signal], chosen: Sequence[int], frames: int) -> Iterator[np.ndarray]:
     for start, stop in spans(frames, len(signals)):
-        rows = {}
+        rows: dict[int, np.ndarray] = {}
         for path in {signals[index].file for index in chosen}:
             sharing = [index for index, signal in enumerate(signals) if signal.file == path]
             pcm, zero, invalid = _PLAIN[signals[sharing[0]].format]

@@ -62,7 +62,9 @@ class InterferometerFrontEnd(FrontEnd):
                 f"The calibration is for {len(self.calibration)} sensors, and these channels hold the "
                 f"detectors of {len(detectors)}. Choose the channels that it was made with."
             )
-        couplers = [Coupler(*saved) for saved in self.calibration] or [None] * len(detectors)
+        couplers = [
+            Coupler(*self.calibration[n]) if self.calibration else None for n in range(len(detectors))
+        ]
         demodulators = [
             Demodulator(layout.fs, coupler, self.follow_drift, tuple(layout.names[row] for row in sensor))
             for coupler, sensor in zip(couplers, detectors, strict=True)

@@ -11,7 +11,7 @@ from scipy.optimize import linear_sum_assignment
 from tqdm import tqdm
 
 from fpcg_ml.baselines.bss import MultiLagSeparator
-from fpcg_ml.catalog import build_stage
+from fpcg_ml.catalog import instantiate
 from fpcg_ml.metrics.agreement import bland_altman, spearman
 from fpcg_ml.metrics.beats import BeatScore, score_beats
 from fpcg_ml.metrics.scoring import RecordScore, score_output, summarize
@@ -20,7 +20,7 @@ from fpcg_ml.recording import Recording, Truth
 from fpcg_ml.runtime.pipeline import Output, build_pipeline
 from fpcg_ml.simulate import noise, simulate_pcg, sounds
 from fpcg_ml.simulate.rhythms import fetal_rhythm, maternal_rhythm
-from fpcg_ml.stages import RATE_HZ, Detector, FrontEnd, Signals
+from fpcg_ml.stages import RATE_HZ, Detector, Signals
 from fpcg_ml.studies.result import StudyResult
 from fpcg_ml.studies.tuning import build_stages, check_counts, describe, tune
 
@@ -66,13 +66,16 @@ def run(
     chosen: dict[str, tuple[Sequence[str], dict[str, Any]]] = {"paper": (_PAPER_CHAIN, _UNTUNED)}
     for name, method in tqdm(_METHODS.items(), desc="tuning", leave=False, disable=None):
         chosen[name] = (method, tune(method, partial(_validation_score, validation), trials, seed))
-    rows, metrics, mean_rates = [], {}, {}
+    rows, mean_rates = [], {}
+    metrics: dict[str, float] = {}
     for name, (method, settings) in tqdm(chosen.items(), desc="testing", leave=False, disable=None):
         stages = build_stages(method, settings)
         scores = [score_output(recording, _output(recording, stages)) for recording in test]
         mean_rates[name] = np.array([_mean_rates(score) for score in scores]).T
         pooled = summarize(scores)
-        figures = {key: pooled[key] for key in ("sdr", "f1", "fhr_mae", "coverage") if key in pooled}
+        figures: dict[str, float] = {
+            key: pooled[key] for key in ("sdr", "f1", "fhr_mae", "coverage") if key in pooled
+        }
         figures |= _agreement(*mean_rates[name])
         metrics |= {f"test/{name}/{key}": value for key, value in figures.items()}
         rows.append({"method": name} | figures)
@@ -128,7 +131,7 @@ def _output(recording: Recording, stages: list[Any]) -> Output:
 
 def _conditioned(recording: Recording) -> tuple[Truth, Signals]:
     """No trial changes the front end, so it runs once."""
-    front_end = build_stage("sensor", "piezo", FrontEnd)
+    front_end = instantiate("sensor", "piezo")
     return recording.truth, front_end.process(front_end.start(recording.layout), recording.signals, True)
 
 

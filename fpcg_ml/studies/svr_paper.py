@@ -1,4 +1,4 @@
-"""The experiments of Wei et al., Sensors 21, 193 (2021), on simulated sounds: denoisers and rate estimators."""
+"""The experiments of Wei et al., Sensors 21, 193 (2021) on simulated sounds: denoisers and rates."""
 
 import itertools
 from functools import partial
@@ -40,7 +40,7 @@ class _Peaks(NamedTuple):
 def run(
     subjects: int = 10, validation_subjects: int = 4, duration_s: int = 8, trials: int = 20, seed: int = 0
 ) -> StudyResult:
-    """Score each method on `subjects`: with the paper's settings, and tuned on `validation_subjects` others."""
+    """Score each method on `subjects`: as shipped, and tuned on `validation_subjects` others."""
     check_counts(1, subjects=subjects, validation_subjects=validation_subjects, trials=trials)
     check_counts(4, duration_s=duration_s)
     check_counts(0, seed=seed)
@@ -122,11 +122,13 @@ def _rate_score(cases: list[_Peaks], stages: list[Any]) -> float:
 def _compare_estimators(validation: list[Any], test: list[Any], trials: int, seed: int) -> StudyResult:
     tuning = [_peaks(s, _FAULT_PERCENTS[(index + 2) % 4]) for index, s in enumerate(validation)]
     scored = {percent: [_peaks(s, percent) for s in test] for percent in _FAULT_PERCENTS}
-    rows, metrics = [], {}
+    rows = []
+    metrics: dict[str, float] = {}
     for name in tqdm(_ESTIMATORS, desc="rate estimators", leave=False, disable=None):
         method = [f"rate/{name}"]
         best = tune(method, partial(_rate_score, tuning), trials, seed)
-        for label, settings in ({"shipped": {}} | ({"tuned": best} if best else {})).items():
+        choices: list[tuple[str, dict[str, Any]]] = [("shipped", {}), ("tuned", best)]
+        for label, settings in choices if best else choices[:1]:
             row: dict[str, Any] = {"error in bpm (coverage)": f"{name}, {label}"}
             for percent, cases in scored.items():
                 errors = _errors_bpm(cases, build_stages(method, settings))

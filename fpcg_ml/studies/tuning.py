@@ -8,7 +8,7 @@ import yaml
 
 from fpcg_ml.catalog import CONF_DIR, instantiate, load_config
 from fpcg_ml.errors import FpcgError
-from fpcg_ml.training.search_space import settings_of, starting_point, suggest
+from fpcg_ml.training.search_space import Space, settings_of, starting_point, suggest
 
 Method = Sequence[str]
 """Stages in order, each as `group/name`, such as `model/bss`."""
@@ -31,7 +31,8 @@ def build_stages(method: Method, settings: Mapping[str, Any] | None = None) -> l
 
 def tune(method: Method, score: Callable[[list[Any]], float], trials: int, seed: int) -> dict[str, Any]:
     """The settings whose stages get the highest `score`. The shipped settings are the first trial."""
-    space, shipped = {}, {}
+    space: Space = {}
+    shipped = {}
     for group, name in (stage.split("/") for stage in method):
         shipped[name] = load_config(group, name)
         if (path := CONF_DIR / "search" / f"{name}.yaml").is_file():
