@@ -91,7 +91,11 @@ def rank(
         )
         for entry in ordered
     ]
-    return Leaderboard(standings, columns, metric, reference.method, _warnings(standings, reference))
+    warnings = _warnings(standings, reference)
+    labelled = max(len(values.get("f1", ())) for values in by_woman.values())
+    if 0 < labelled < (women := min(standing.women for standing in standings)):
+        warnings.append(f"Only {labelled} of the {women} women have beat labels, and so beat scores.")
+    return Leaderboard(standings, columns, metric, reference.method, warnings)
 
 
 def _columns(asked: Sequence[str] | None, metric: str, known: set[str]) -> list[str]:
@@ -147,5 +151,9 @@ def _warnings(standings: list[Standing], reference: Entry) -> list[str]:
         warnings.append(
             f"With {fewest} {'woman' if fewest == 1 else 'women'}, intervals are too narrow and no test can "
             "reach p < 0.05. Score more, as protocol=kfold does."
+        )
+    elif (tests := sum(s.p_value is not None for s in standings)) * 2 / 2**fewest >= 0.05:
+        warnings.append(
+            f"With {fewest} women, none of {tests} corrected tests can reach p < 0.05. Compare fewer methods."
         )
     return warnings

@@ -20,6 +20,7 @@ DataModule = Any
 
 _NOT_PART_OF_THE_RESULT = ("tracking", "tune", "search", "methods", "seeds", "columns", "names")
 _USUAL_TRAINER_KEYS = {"max_epochs", "accelerator", "devices"}
+_LONGEST_LIST_PARAM = 50
 _LOSSES = ("auto", "supervised", "truth_free")
 
 
@@ -202,4 +203,5 @@ def flat_params(config: RunConfig) -> dict[str, Any]:
     for side in () if config["study"] else {"before", "after"} & config["model"].keys():
         classes = (stage["_target_"].rpartition(".")[2] for stage in config["model"][side] or ())
         params[f"model.{side}"] = "+".join(classes) or "none"
-    return {key: value for key, value in params.items() if value is not None}
+    too_long = {k for k, v in params.items() if isinstance(v, list) and len(str(v)) > _LONGEST_LIST_PARAM}
+    return {key: value for key, value in params.items() if value is not None and key not in too_long}

@@ -41,7 +41,7 @@ class Launcher:
         return self._kind == "BasicLauncher"
 
     def run(self, work: Work, tasks: Sequence[dict[str, Any]], parent_id: str) -> None:
-        """Return once all tasks have ended. A process that dies takes only its own task with it."""
+        """Return once all tasks have ended. Those that had not begun when a worker died still run."""
         if self.is_serial or not tasks:
             for task in tasks:
                 work(task)

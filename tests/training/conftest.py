@@ -1,5 +1,6 @@
 import os
 import shutil
+import signal
 import subprocess
 import sys
 from pathlib import Path
@@ -49,9 +50,6 @@ class Project:
         """Oldest first."""
         return list(self.store.runs(*conditions))[::-1]
 
-    def children(self):
-        return self.runs("tags.`mlflow.parentRunId` != ''")
-
     def artifact(self, run, name):
         return self.store.download(run.info.run_id, name, "downloads")
 
@@ -73,4 +71,7 @@ def project(tmp_path, monkeypatch, capsys, empty_database):
         monkeypatch.delenv(name, raising=False)
     (tmp_path / "mlruns").mkdir()
     shutil.copy(empty_database, tmp_path / "mlruns")
-    return Project(capsys)
+    # A shell starts its background jobs with Ctrl-C ignored.
+    inherited = signal.signal(signal.SIGINT, signal.default_int_handler)
+    yield Project(capsys)
+    signal.signal(signal.SIGINT, inherited)

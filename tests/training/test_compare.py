@@ -8,6 +8,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
+from fpcg_ml.metrics.beats import BeatScore
 from fpcg_ml.metrics.ranking import Entry, rank
 from fpcg_ml.metrics.scoring import RatePairs, RecordScore
 from fpcg_ml.report.leaderboard import render, snr_figure
@@ -47,6 +48,18 @@ def test_other_data_get_a_warning_and_no_test():
     board = rank([entry("a", range(8)), entry("b", range(1, 9), data="other")])
     assert all(standing.p_value is None for standing in board.standings)
     assert all("different data" in render(board, form) for form in ("text", "md", "tex", "html"))
+
+
+def test_too_many_tests_for_the_women_get_a_warning():
+    board = rank([entry(f"m{shift}", np.arange(8.0) + shift) for shift in range(8)])
+    assert min(standing.p_value for standing in board.standings[1:]) > 0.05
+    assert "none of 7 corrected tests" in board.warnings[0]
+
+
+def test_beat_scores_from_few_of_the_women_get_a_warning():
+    first, *rest = entry("a", range(8)).scores
+    board = rank([Entry("a", [replace(first, beats=BeatScore(9, 1, 1)), *rest])])
+    assert "Only 1 of the 8 women" in board.warnings[0]
 
 
 def test_a_rate_error_brings_its_coverage():

@@ -33,6 +33,7 @@ class Server:
     def start(self):
         command = [sys.executable, "-m", "mlflow", "server", "--host", "127.0.0.1", "--port", str(self.port)]
         command += ["--workers", "1", "--backend-store-uri", "sqlite:///mlflow.db"]
+        command += ["--allowed-hosts", f"127.0.0.1:{self.port}", "--artifacts-destination", "artifacts"]
         with (self.folder / "log").open("a") as log:
             settings = os.environ | _SERVER_SETTINGS
             self.process = psutil.Popen(command, cwd=self.folder, env=settings, stdout=log, stderr=log)

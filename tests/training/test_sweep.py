@@ -4,6 +4,7 @@ import subprocess
 import sys
 from pathlib import Path
 
+from fpcg_ml.training.callbacks import TrackEpochs
 from fpcg_ml.training.store import Store, sqlite_uri
 from tests.training.faults import FAULTY
 
@@ -47,6 +48,22 @@ def test_a_sweep_killed_outright_goes_on_where_it_was(project):
     after = project.runs()
     assert [run.info.status for run in after] == ["FINISHED"] * 4
     assert ends(after)[1] == ends(before)[1]
+
+
+def test_a_stopped_fit_goes_on_from_its_last_epoch(project, monkeypatch):
+    epochs = []
+
+    def interrupt_once(_, trainer, *__):
+        epochs.append(trainer.current_epoch)
+        if epochs == [0, 1]:
+            signal.raise_signal(signal.SIGINT)
+
+    monkeypatch.setattr(TrackEpochs, "on_train_batch_end", interrupt_once)
+    sweep = ("run", "-m", "model=nlms", "trainer.max_epochs=2", "tracking.name=grid")
+    project.fpcg(*sweep, code=130)
+    project.fpcg(*sweep)
+    assert epochs == [0, 1, 1]
+    assert [run.info.status for run in project.runs()] == ["FINISHED"] * 2
 
 
 def test_folds_test_every_woman_once_and_are_pooled(project):
