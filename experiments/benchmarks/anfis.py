@@ -79,7 +79,9 @@ def measure() -> list[Row]:
         Row(f"Hybrid fit, {name}", seconds[name], "s", note=f"RMS error {errors[name]:.5f}") for name in fits
     ]
     rows += [
-        Row(f"Hybrid fit, {name}", None, "s", note="not installed") for name in _PEERS if name not in fits
+        Row(f"Hybrid fit, {name}", None, "s", note=f"pip install {name} to time it")
+        for name in _PEERS
+        if name not in fits
     ]
     if peers := [name for name in fits if name in _PEERS]:
         rows += [

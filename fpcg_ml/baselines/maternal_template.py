@@ -46,7 +46,7 @@ class MaternalTemplate:
         for index in np.flatnonzero((starts - _FADE < keep.stop) & (stops + _FADE > keep.start)):
             shape = self.shapes.get(self.beats[index])
             if shape is None:
-                shape = self._shape(window, beats, starts, stops, index)
+                shape = self._shape(window, beats, starts, stops, int(index))
             if len(beats) > _FEW_BEATS:  # a shape made of fewer is made again when more are known
                 shapes[self.beats[index]] = shape
             _render(maternal, shape, *(edge[index] - keep.start for edge in (beats, starts, stops)))

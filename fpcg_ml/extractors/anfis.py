@@ -130,7 +130,9 @@ class AnfisCanceller(WindowedExtractor):
             target = hop.abdominal[:, hop.valid] / model.level
             model.equations.add(self._weighted(design[:, hop.valid]), self._weighted(target), forgetting)
         maternal = model.equations.solve(self.ridge, self._prior).T @ design
-        return hop.with_abdominal(hop.abdominal - model.level * maternal * hop.abdominal.any(axis=1)[:, None])
+        return hop.with_abdominal(
+            hop.abdominal - model.level * maternal * hop.abdominal.any(axis=1, keepdims=True)
+        )
 
     def _needs_fit(self, memory: _Memory, window: Window) -> bool:
         reference = window.signals.thoracic[: self.leads]

@@ -128,7 +128,9 @@ def run(
     levels = _cases(first_seed, subjects, duration_s, nonlinearity)
     methods = [(f"{name}_32_taps", name, _PAPER_FILTER) for name in models if name in _LINEAR]
     methods += [(name, name, {}) for name in models]
-    metrics, details, summary, chosen = {}, [], [], []
+    metrics: dict[str, float] = {}
+    summary: list[dict[str, Any]] = []
+    details, chosen = [], []
     for label, name, fixed in tqdm(methods, "methods", disable=None):
         stages, settings = _tuned(name, fixed, validation, trials, seed)
         chosen.append({"method": label, "settings": settings})
@@ -170,7 +172,7 @@ def _plot(summary: Sequence[Mapping[str, Any]]) -> "Figure":
     axes, labels = figure.add_subplot(), [row["method"] for row in summary]
     for level in _level_names():
         axes.plot([row.get(level, np.nan) for row in summary], labels, "o", label=level)
-    axes.set(xlabel="SNR improvement (dB), simulated", xlim=(0, None))
+    axes.set(xlabel="SNR improvement (dB), simulated")
     axes.invert_yaxis()
     axes.grid(alpha=0.3)
     figure.legend(loc="outside upper center", ncols=4, frameon=False)

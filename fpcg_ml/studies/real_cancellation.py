@@ -64,7 +64,8 @@ def run(
 ) -> StudyResult:
     """Every model is read on one lead, the best by the mean of all models, and the first model is plotted."""
     recordings = [first_seconds(each, duration_s) for name in sets for each in load_dataset(name, root)]
-    metrics, rows, panels = {}, [], []
+    metrics: dict[str, float] = {}
+    rows, panels = [], []
     for recording in tqdm(recordings, "records", disable=None):
         fetal, maternal = beats_of(recording)
         row: dict[str, Any] = {"record": recording.name, "fetal beats": len(fetal)}

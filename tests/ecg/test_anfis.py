@@ -153,6 +153,16 @@ def test_the_layer_cancels_a_nonlinear_path_that_no_line_can():
     assert (error.std(dim=1) < 0.1 * primary.std(dim=1)).all()
 
 
+def test_the_hybrid_layer_s_gradient_includes_the_answer_of_least_squares():
+    generator, model = torch.Generator().manual_seed(0), ANFIS(ridge=1e-3).double()
+    primary, reference = torch.randn(1, 2, 60, generator=generator, dtype=torch.float64).split(1, dim=1)
+
+    def error(premises):
+        return torch.func.functional_call(model, {"premises": premises}, (primary[:, 0], reference))[0]
+
+    assert torch.autograd.gradcheck(error, (model.premises.detach() + 0.01).requires_grad_())
+
+
 def test_rules_are_in_the_units_of_the_data():
     x, _ = surface()
     model = ANFIS(inputs=2, functions=1, ridge=0).double().fit(x, 5 + 2 * x[:, 0] - 3 * x[:, 1], epochs=0)

@@ -40,6 +40,7 @@ def test_anfis_trains_under_lightning_and_explains_itself(folder, monkeypatch, m
         for name in ("trained/anfis_rules.txt", "trained/anfis_memberships.png", BUNDLE_ARTIFACT)
     )
     assert rules.read_text().startswith("1. IF lead1[n-0] is near ")
+    assert "THEN y = 0 + 0 *" not in rules.read_text()
     assert plot.read_bytes().startswith(b"\x89PNG")
     assert load_bundle(bundle).pipeline.extractors[-1].premises is not None
 

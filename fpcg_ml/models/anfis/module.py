@@ -49,6 +49,7 @@ class ANFIS(nn.Module):
     input_half_range: Tensor
     output_scale: Tensor
     placed: Tensor
+    example_consequents: Tensor
 
     def __init__(
         self,
@@ -97,13 +98,15 @@ class ANFIS(nn.Module):
         self.register_buffer("input_half_range", torch.ones(inputs, 1))
         self.register_buffer("output_scale", torch.tensor([0.0, 1.0]))
         self.register_buffer("placed", torch.tensor(False))
+        # A hybrid canceller solves each record's own; those of the last one evaluated are kept to be read.
+        self.register_buffer("example_consequents", torch.zeros_like(self.consequents))
 
     def _regressors(self, x: Tensor) -> Tensor:
         """Scaled inputs (..., inputs, samples) to (..., rules * terms, samples): layers 1 to 4."""
         base, premises = self._base, self.premises.to(x.dtype)
         grade = grades(base.shape, premises, x.clamp(-1, 1)[..., base.owner, :], torch)
         log_grade = torch.log(grade + GRADE_FLOOR)
-        strengths = torch.softmax(sum(log_grade[..., functions, :] for functions in base.rules.T), dim=-2)  # type: ignore[call-overload]
+        strengths = log_grade[..., base.rules, :].sum(dim=-2).softmax(dim=-2)
         terms = torch.cat([torch.ones_like(x[..., :1, :]), x[..., : base.order * x.shape[-2], :]], dim=-2)
         return (strengths.unsqueeze(-2) * terms.unsqueeze(-3)).flatten(-3, -2)
 
@@ -120,6 +123,7 @@ class ANFIS(nn.Module):
             0 < columns.shape[1] == target.size and np.isfinite(columns).all() and np.isfinite(target).all()
         ):
             raise FpcgError("ANFIS needs finite samples, at least one, and one target for each.")
+        self.example_consequents.zero_()
         self._input_names = [f"x{number + 1}" for number in range(len(columns))]
         if not self.placed:
             for buffer, value in zip(
@@ -173,6 +177,8 @@ class ANFIS(nn.Module):
             consequents = self._least_squares(state.gram, state.moment, state.samples, consequents).to(
                 x.dtype
             )
+            if not self.training:
+                self.example_consequents.copy_(consequents[-1].detach().view_as(self.consequents))
         return primary - state.level * (consequents.unsqueeze(-2) @ design).squeeze(-2), state
 
     @torch.no_grad()
@@ -183,8 +189,8 @@ class ANFIS(nn.Module):
             self._place(_array(x.transpose(0, 1).flatten(1)))
         if self._hybrid:
             state = self._remember(state, self._regressors(x), primary)
-            sums = (part.sum(dim=0) for part in (state.gram, state.moment, state.samples))
-            self.consequents.copy_(self._least_squares(*sums, prior=0.0).view_as(self.consequents))
+            gram, moment, samples = (part.sum(dim=0) for part in (state.gram, state.moment, state.samples))
+            self.consequents.copy_(self._least_squares(gram, moment, samples, 0.0).view_as(self.consequents))
 
     def _canceller_inputs(
         self, primary: Tensor, reference: Tensor, state: AnfisState | None
@@ -219,13 +225,13 @@ class ANFIS(nn.Module):
             history, centre, half_range, torch.where(level > 0, level, 1.0), gram, moment, samples
         )
 
-    @torch.no_grad()
     def _remember(self, state: AnfisState, design: Tensor, primary: Tensor) -> AnfisState:
+        """Gradients pass through this chunk's sums, so the premises know how least squares will answer."""
         design, target = design.double(), (primary / state.level).double()
         forgetting = float(np.exp(-primary.shape[1] / (RATE_HZ * self._settings.memory_s)))
         return state._replace(
-            gram=forgetting * state.gram + design @ design.mT,
-            moment=forgetting * state.moment + (design @ target.unsqueeze(-1)).squeeze(-1),
+            gram=forgetting * state.gram.detach() + design @ design.mT,
+            moment=forgetting * state.moment.detach() + (design @ target.unsqueeze(-1)).squeeze(-1),
             samples=forgetting * state.samples + primary.shape[1],
         )
 
@@ -253,9 +259,8 @@ class ANFIS(nn.Module):
     def rules(self) -> str:
         """The rules in words, in the units of the data for a regressor and scaled ones for a canceller."""
         scales = (_array(part) for part in (self.input_centre, self.input_half_range, self.output_scale))
-        return describe_rules(
-            self._base, self._input_names, _array(self.premises), _array(self.consequents), *scales
-        )
+        shown = self.example_consequents if self.example_consequents.any() else self.consequents
+        return describe_rules(self._base, self._input_names, _array(self.premises), _array(shown), *scales)
 
     def artifacts(self) -> dict[str, Any]:
         """The rules and a plot of the membership functions, by file name."""
