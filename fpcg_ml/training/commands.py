@@ -1,4 +1,4 @@
-"""What `fpcg run` and `fpcg tune` do once their options are parsed. Torch loads after the config is checked."""
+"""What `fpcg run` and `fpcg tune` do with their options. Torch loads after the config is checked."""
 
 from collections.abc import Sequence
 from pathlib import Path
