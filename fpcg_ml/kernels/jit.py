@@ -11,7 +11,8 @@ def jit(function: Callable[..., Any] | None = None, **options: Any) -> Any:
     """`numba.njit` that releases the GIL and caches on disk. Use as `@jit` or `@jit(fastmath=...)`."""
     if function is None:
         return partial(jit, **options)
-    options = {"nogil": True, "error_model": "numpy"} | options
+    options.setdefault("nogil", True)
+    options.setdefault("error_model", "numpy")
     try:
         return numba.njit(cache=True, **options)(function)
     except RuntimeError:

@@ -106,44 +106,50 @@ def lms_backward(
     weights_bar: np.ndarray,
     gain_bar: float,
     mu_bar: np.ndarray,
+    replays: bool,
 ) -> tuple[float, float, float]:
     """The adjoint of `lms_forward` from `weights` and `first_gain`, adapting throughout. `a_bar` is dL/da.
 
     Turns `signal_bar` from the error's adjoint into the primary's, and `weights_bar` from that of the last
     weights into that of the first. Fills `mu_bar`, and adds to `line_bar` unless that is empty. Returns the
-    adjoints of `first_gain`, `keep` and `delta`.
+    adjoints of `first_gain`, `keep` and `delta`. Those of the line and `keep` need the weights at each
+    sample, and are right only with `replays`.
     """
     size, width, samples = len(weights), padded(len(weights)), len(error)
     steps, w_bar, steps_bar = aligned(mu, width), aligned(weights_bar, width), aligned(mu[:0], width)
     scales, gains = _gains(line, error, first_gain, channels, size, delta, normalised)
     tape = aligned(weights, (_SEGMENT + 1) * width).reshape(_SEGMENT + 1, width)
     checkpoints = np.empty((samples // _SEGMENT + 1, width))
-    for start in range(0, samples, _SEGMENT):
+    for start in range(0, samples if replays else 0, _SEGMENT):
         for i in range(width):
             checkpoints[start // _SEGMENT, i] = tape[_SEGMENT if start else 0, i]
         _replay(line, gains, steps, keep, channels, checkpoints, start, tape)
     keep_bar, delta_bar = splat(0.0), 0.0
     for start in range((samples - 1) // _SEGMENT * _SEGMENT, -1, -_SEGMENT):
-        _replay(line, gains, steps, keep, channels, checkpoints, start, tape)
+        if replays:
+            _replay(line, gains, steps, keep, channels, checkpoints, start, tape)
         for t in range(min(start + _SEGMENT, samples) - 1, start - 1, -1):
             before, now, row = t * channels, (t + 1) * channels, (t - start) * width
             e_bar = signal_bar[t] + gain_bar * scales[t]
             energy_bar = -gain_bar * gains[t + 1] * scales[t] if normalised else 0.0
             signal_bar[t] = e_bar
             delta_bar += energy_bar
-            gain, moved = splat(gains[t]), splat(0.0)
+            gain, moved, overlap = splat(gains[t]), splat(0.0), splat(0.0)
             for i in range(0, width, LANES):
                 x, x_before = head(load(line, now + i), size - i), load(line, before + i)
-                bar = fma(splat(-e_bar), x, load(w_bar, i))
-                moved = fma(bar, load(steps, i) * x_before, moved)
-                keep_bar = fma(bar, load(tape, row + i), keep_bar)
+                # As in the forward pass, neither sum waits for this sample's error.
+                later, move = load(w_bar, i), load(steps, i) * x_before
+                moved, overlap = fma(later, move, moved), fma(x, move, overlap)
+                bar = fma(splat(-e_bar), x, later)
+                if replays:
+                    keep_bar = fma(bar, load(tape, row + i), keep_bar)
                 store(steps_bar, i, fma(bar, gain * x_before, load(steps_bar, i)))
                 store(w_bar, i, splat(keep) * bar)
                 if len(line_bar):
                     x_bar = splat(2 * energy_bar) * x - splat(e_bar) * load(tape, row + width + i)
                     store(line_bar, now + i, load(line_bar, now + i) + x_bar)
                     store(line_bar, before + i, fma(bar, gain * load(steps, i), load(line_bar, before + i)))
-            gain_bar = total(moved)
+            gain_bar = total(moved) - e_bar * total(overlap)
     for i in range(size):
         weights_bar[i], mu_bar[i] = w_bar[i], steps_bar[i]
     return gain_bar, total(keep_bar), delta_bar

@@ -13,11 +13,14 @@ from typing import Any
 
 import numpy as np
 from llvmlite import ir
-from numba import types
+from numba import extending, types
 from numba.core import cgutils
-from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
+from numba.extending import lower_builtin, models, register_model, type_callable
 
 from fpcg_ml.kernels.jit import jit
+
+intrinsic: Any = extending.intrinsic
+"""Numba's own annotation counts the typing context, which no caller passes."""
 
 LANES = 8
 _DOUBLES = ir.VectorType(ir.DoubleType(), LANES)

@@ -18,7 +18,7 @@ _LOGIT_LIMIT = 30.0
 
 
 class Bounded(nn.Module):
-    """A trainable value that stays strictly between `low` and `high`: a logit, or a logarithm if unbounded."""
+    """A trainable value that stays strictly between `low` and `high`: a logit, or a log if unbounded."""
 
     def __init__(self, value: Any, low: float = 0.0, high: float = math.inf) -> None:
         super().__init__()
@@ -34,8 +34,8 @@ class Bounded(nn.Module):
         return self.low + (self.high - self.low) * logit.sigmoid()
 
 
-def check_signals(method: str, primary: Tensor, reference: Tensor) -> None:
-    """Refuse signals that are not (batch, time) and (batch, channels, time), floating and finite."""
+def check_signals(method: str, primary: Tensor, reference: Tensor) -> float:
+    """Refuse signals of the wrong shape or type, or not finite. Returns the primary's peak."""
     if (
         primary.ndim != 2
         or reference.ndim != 3
@@ -48,8 +48,10 @@ def check_signals(method: str, primary: Tensor, reference: Tensor) -> None:
         )
     if not (primary.is_floating_point() and reference.is_floating_point()):
         raise FpcgError(f"{method} takes floating-point signals, not {primary.dtype} and {reference.dtype}.")
-    if not math.isfinite(_peak(primary) + _peak(reference)):
+    peak = _peak(primary)
+    if not math.isfinite(peak + _peak(reference)):
         raise FpcgError(f"The input of {method} holds NaN or infinity. Fill the gaps first.")
+    return peak
 
 
 def _peak(values: Tensor) -> float:
@@ -121,7 +123,7 @@ class AdaptiveFilter(nn.Module, ABC):
 
     @abstractmethod
     def _loop(self, primary: Tensor, line: Tensor, state: Any) -> tuple[Tensor, Any]:
-        """The recursion in PyTorch. `line` (batch, channels, taps + time) is the history and the reference."""
+        """The recursion in PyTorch. `line` (batch, channels, taps + time) is history, then reference."""
 
     @abstractmethod
     def _kernel(self, primary: Tensor, line: Tensor, state: Any) -> tuple[Tensor, Any]:
@@ -129,19 +131,20 @@ class AdaptiveFilter(nn.Module, ABC):
 
     def forward(self, primary: Tensor, reference: Tensor, state: Any = None) -> tuple[Tensor, Any]:
         method = self._stage.method
-        check_signals(method, primary, reference)
+        inputs = check_signals(method, primary, reference)
         dtype, samples = primary.dtype, primary.shape[1]
         working = torch.float32 if primary.device.type == "mps" else torch.float64
         state = self._checked_state(state, reference, working)
         if not primary.numel():
             return primary.clone(), state
-        primary = torch.cat([state.delayed, primary.to(working)], dim=1)
-        line = torch.cat([state.history, reference.to(working)], dim=2)
+        primary = torch.cat([state.delayed, primary], dim=1) if self.delay else primary.to(working)
+        line = torch.cat([state.history, reference], dim=2)
         run = self._kernel if self.fused and primary.device.type == "cpu" else self._loop
         error, after = run(primary[:, :samples], line, state)
         error = error.to(dtype)
-        inputs = _peak(primary) + _peak(line) * _peak(state.weights) * state.weights[0].numel()
-        if not _peak(error) <= min(RUNAWAY_RATIO * inputs, torch.finfo(dtype).max ** 0.4):
+        if (output := _peak(error)) > RUNAWAY_RATIO * inputs:  # the past or the first weights may explain it
+            inputs = _peak(primary) + _peak(line) * _peak(state.weights) * state.weights[0].numel()
+        if not output <= min(RUNAWAY_RATIO * inputs, torch.finfo(dtype).max ** 0.4):
             raise DivergenceError(f"{method} diverged. {self._stage.advice}")
         return error, after._replace(
             history=line[..., samples:].clone(), delayed=primary[:, samples:].clone()

@@ -85,10 +85,11 @@ class FusedLms(torch.autograd.Function):
         signal_bar, w_bar, g_bar = map(_copy, adjoints)
         x_bar = np.zeros(x.shape if ctx.needs_input_grad[1] else (len(x), 0))
         mu_bar, scalars = np.empty(w.shape), np.empty((3, len(x)))
+        replays = ctx.needs_input_grad[1] or ctx.needs_input_grad[5]  # of the line, or of keep
 
         def work(n: int) -> None:
             bars = signal_bar[n], x_bar[n], w_bar[n], g_bar[n], mu_bar[n]
-            scalars[:, n] = lms_backward(x[n], e[n], w[n], g[n], *ctx.settings, *bars)
+            scalars[:, n] = lms_backward(x[n], e[n], w[n], g[n], *ctx.settings, *bars, replays)
 
         _for_each_record(work, len(x), e.size * w.shape[1])
         bars = signal_bar, x_bar, w_bar, scalars[0], mu_bar.sum(0), scalars[1].sum(), scalars[2].sum()

@@ -58,7 +58,7 @@ def remix(
     excerpts, body, room, device = np.random.default_rng(seed).spawn(4)
     samples = round(duration_s * RATE_HZ)
     fetal, beats_s = _fetal_excerpt(excerpts, fetus, samples, labelled)
-    chest = _looped(mother.sound, excerpts.integers(len(mother.sound)), samples)
+    chest = _looped(mother.sound, int(excerpts.integers(len(mother.sound))), samples)
     fetal, chest = (noise.unit_rms(_resampled(sound, RATE_HZ, fs)) for sound in (fetal, chest))
 
     breathing_per_min = body.uniform(12, 22)

@@ -69,6 +69,15 @@ def test_kernel_equals_loop_forward_and_backward(make, taps, channels, samples):
         torch.testing.assert_close(ours, plain, rtol=1e-7, atol=1e-8)
 
 
+@every_layer
+def test_parameter_gradients_are_the_same_when_the_signals_need_none(make):
+    ours, plain = (
+        torch.autograd.grad(layer(*noise(2, 2, 150))[0].square().sum(), list(layer.parameters()))
+        for layer in (make(9), make(9, fused=False))
+    )
+    torch.testing.assert_close(ours, plain)
+
+
 def test_rls_restarts_from_an_indefinite_matrix_on_both_paths():
     signals = [signal.clone().requires_grad_() for signal in noise(2, 1, 30)]
     state = warm_state(RLS(4, 0.98, 0.5), 2, 1)
