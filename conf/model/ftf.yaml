@@ -1,9 +1,10 @@
+# Tuned on heart sounds by experiment=tune_cancellers (docs/sweeps.md), but for dither.
 _target_: fpcg_ml.extractors.ftf.FtfCanceller
 before: [scale_reference]
-taps: 32
-delay: 0
-forgetting: 0.9998
-delta: 10.0
+taps: 51
+delay: 5
+forgetting: 0.9993
+delta: 141.1
 dither: 0.01
 about:
   summary: The fast transversal form of RLS, stabilised, at a cost linear in the taps.

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from tqdm import tqdm
 
-from fpcg_ml.catalog import build_extractors, build_stage, load_config
+from fpcg_ml.catalog import build_extractors, instantiate, load_config
 from fpcg_ml.errors import DivergenceError
 from fpcg_ml.metrics.alignment import clean_fetal, condition
 from fpcg_ml.metrics.scoring import RecordScore, score_output, summarize
@@ -16,7 +16,7 @@ from fpcg_ml.metrics.signal import snr_db
 from fpcg_ml.recording import Recording
 from fpcg_ml.runtime.pipeline import build_pipeline
 from fpcg_ml.simulate.ecg import PAPER_SNR_DB, simulate_ecg
-from fpcg_ml.stages import Extractor, FrontEnd, Signals
+from fpcg_ml.stages import Extractor, Signals
 from fpcg_ml.studies.result import StudyResult
 from fpcg_ml.studies.tuning import build_stages, check_counts, describe, tune
 
@@ -55,7 +55,7 @@ class _Case:
     def simulated(cls, seed: int, duration_s: float, input_db: float, nonlinearity: float) -> "_Case":
         recording = simulate_ecg(seed, duration_s, input_db, nonlinearity=nonlinearity)
         recording = replace(recording, layout=replace(recording.layout, abdominal=(2,), thoracic=(0,)))
-        front_end = build_stage("sensor", "ecg", FrontEnd)
+        front_end = instantiate("sensor", "ecg")
         signals = condition(recording, front_end)
         return cls(recording, signals, np.asarray(clean_fetal(recording, front_end, signals)))
 

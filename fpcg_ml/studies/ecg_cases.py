@@ -5,12 +5,12 @@ from dataclasses import replace
 
 import numpy as np
 
-from fpcg_ml.catalog import build_stage
+from fpcg_ml.catalog import instantiate
 from fpcg_ml.extractors.template import TemplateSubtraction
 from fpcg_ml.metrics.alignment import condition
 from fpcg_ml.recording import Layout, Recording, Truth
 from fpcg_ml.simulate.ecg import simulate_ecg
-from fpcg_ml.stages import RATE_HZ, FrontEnd
+from fpcg_ml.stages import RATE_HZ
 
 _CUT_REACH = 70
 
@@ -35,7 +35,7 @@ def with_leads(recording: Recording, rows: Sequence[int]) -> Recording:
 
 def without_fetus(recording: Recording, from_s: float = 0.0) -> Recording:
     """A labelled record at 1 kHz in which each fetal complex gives way to the noise halfway to the next."""
-    front_end = build_stage("sensor", "ecg", FrontEnd)
+    front_end = instantiate("sensor", "ecg")
     leads = condition(recording, front_end).abdominal
     residual = condition(recording, front_end, [TemplateSubtraction()]).abdominal
     beats_s = np.asarray(recording.truth.beats_s)
