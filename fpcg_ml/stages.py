@@ -132,6 +132,11 @@ class FrontEnd(Stage, ABC):
 class Extractor(Stage, ABC):
     """Replaces the abdominal channels with a better estimate of the fetal signal."""
 
+    @property
+    def detector_leak(self) -> float:
+        """The share of what this stage removed that the detector still hears, if the stage is the last."""
+        return 0.0
+
     @abstractmethod
     def start(self, empty: Signals) -> Any:
         """The state of a new stream with the channels of `empty`. Raises FpcgError if they do not suit."""

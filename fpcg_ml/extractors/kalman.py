@@ -85,6 +85,12 @@ class KalmanCanceller(Extractor):
     def lookahead_s(self) -> float:
         return spectra.LATENCY / RATE_HZ
 
+    @property
+    def detector_leak(self) -> float:
+        # What is left of the mother is so faint and garbled that it passes for a fetus at twice her rate.
+        # Her own sounds, 30 dB down, cover it, and the detector knows them for an adult's.
+        return 0.03
+
     def _networks(self) -> "_Networks | None":
         return None
 

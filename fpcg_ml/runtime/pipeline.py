@@ -116,7 +116,9 @@ class PipelineStream:
         # An empty chunk tells each stage which channels the one before it gives.
         empty = pipeline.front_end.process(self._front_end, np.empty((len(layout.names), 0)))
         self._extractors = []
+        self._leak = pipeline.extractors[-1].detector_leak if pipeline.extractors else 0.0
         for extractor in pipeline.extractors:
+            self._unanswered = empty.abdominal
             self._extractors.append(extractor.start(empty))
             empty = extractor.process(self._extractors[-1], empty)
         self._detector = pipeline.detector.start(empty)
@@ -143,8 +145,9 @@ class PipelineStream:
         notices: list[Notice] = []
         signals = _take_notices(pipeline.front_end.process(self._front_end, raw, final), notices)
         for extractor, state in zip(pipeline.extractors, self._extractors, strict=True):
-            signals = _take_notices(extractor.process(state, signals, final), notices)
-        beats = pipeline.detector.process(self._detector, signals, final)
+            before, signals = signals, _take_notices(extractor.process(state, signals, final), notices)
+        heard = self._with_leak(before, signals) if self._leak else signals
+        beats = pipeline.detector.process(self._detector, heard, final)
         rates = pipeline.rate.process(self._rate, beats, final)
         maternal_rates = _NO_RATES
         if self._maternal_detector:
@@ -152,6 +155,12 @@ class PipelineStream:
             maternal_rates = _MATERNAL_RATE.process(self._maternal_rate, maternal_beats, final)
             notices += self._coincidence.push(rates, maternal_rates)
         return Output(signals, beats, rates, maternal_rates, tuple(notices))
+
+    def _with_leak(self, before: Signals, after: Signals) -> Signals:
+        """The last extractor's output, which answers late, with a share of what it removed."""
+        waiting = np.concatenate([self._unanswered, before.abdominal], axis=1)
+        answered, self._unanswered = waiting[:, : len(after)], waiting[:, len(after) :]
+        return after.with_abdominal(after.abdominal + self._leak * (answered - after.abdominal))
 
 
 _NO_RATES = Rates()

@@ -1,4 +1,4 @@
-"""What the tracker and the learned detector must do: find S1, follow any rate, and know when they do not know."""
+"""What a heart sound detector must do: find S1, follow any rate, and know when it does not know."""
 
 from functools import cache
 

@@ -1,0 +1,24 @@
+import numpy as np
+import pytest
+from scipy.signal import lfilter, resample_poly
+
+from fpcg_ml.formats import read_recording
+from fpcg_ml.recording import Layout, Recording
+from fpcg_ml.runtime.pipeline import build_pipeline
+
+
+@pytest.mark.parametrize("model", ["kalman", "learned_canceller"])
+def test_what_a_canceller_leaves_of_a_real_mother_is_no_fetus(real_data, model):
+    paths = sorted((real_data / "sufhsdb").glob("m*.wav"))[:16]
+    if not paths:
+        pytest.skip("needs the mothers of sufhsdb")
+    layout = Layout(fs=1000, names=("chest", "belly"), abdominal=(1,), thoracic=(0,))
+    pipeline, rng, shown = build_pipeline(layout, model), np.random.default_rng(0), []
+    body = np.r_[np.zeros(6), np.exp(-np.arange(12) / 4) * np.cos(np.arange(12) / 2)]
+    for path in paths:
+        mother = read_recording(path)
+        chest = resample_poly(mother.signals[0], 1000, round(mother.layout.fs))
+        signals = np.stack([chest, lfilter(body, 1, chest)])
+        signals += [[0.01], [0.03]] * signals.std(axis=1, keepdims=True) * rng.normal(size=signals.shape)
+        shown.append(np.isfinite(pipeline.run(Recording(signals, layout)).rates.bpm).mean())
+    assert np.mean(shown) < 0.01
