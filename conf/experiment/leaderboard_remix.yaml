@@ -1,5 +1,5 @@
 # @package _global_
-# The methods of leaderboard_simulated on real sounds at -10 dB, from women that no shipped model has heard.
+# The methods of leaderboard_simulated on real sounds at -10 dB, from the test women of learned_canceller.
 defaults:
   - leaderboard_simulated
   - override /data: remix

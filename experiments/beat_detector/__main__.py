@@ -82,6 +82,14 @@ def _install(detector: LearnedDetector) -> None:
     write_text(config, re.sub("quality_weights: .*", weights, config.read_text()))
 
 
+def _print_table(detectors: dict[str, evaluate.ByFold], sounds: list[RealSound]) -> None:
+    columns = {name: evaluate.scores(detector_for, sounds) for name, detector_for in detectors.items()}
+    rows = next(iter(columns.values()))
+    print(
+        as_markdown([{"": row} | {name: columns[name][row] for name in columns} for row in rows]), flush=True
+    )
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(usage=__doc__)
     parser.add_argument("--work", type=Path, default=Path("outputs/beat_detector"))
@@ -104,19 +112,16 @@ def main() -> None:
         _install(continued("all", sounds))
     folds = [continued(f"fold{fold}", [s for s in sounds if s.fold != fold]) for fold in range(FOLDS)]
     peaks, tracker = (build_stage("detector", name, Detector) for name in ("peaks", "tracker"))
-    detectors: dict[str, evaluate.ByFold] = {
-        "peaks": lambda _: peaks,
-        "tracker": lambda _: tracker,
-        "learned, simulated only": lambda _: simulated_only,
-        "learned": folds.__getitem__,
+    rivals: dict[str, evaluate.ByFold] = {"tracker": lambda _: tracker, "learned": folds.__getitem__}
+    _print_table({"peaks": lambda _: peaks} | rivals, sounds)
+    ablations: dict[str, evaluate.ByFold] = {
+        "no second stage": lambda _: simulated_only,
+        "no rhythm": lambda fold: replace(folds[fold], stiffness=0.0, jump_cost=0.0),
+        "no waiting": lambda fold: replace(folds[fold], lag_s=0.0),
+        "no gate": lambda fold: replace(folds[fold], min_quality=0.0),
     }
-    columns = {name: evaluate.scores(detector_for, sounds) for name, detector_for in detectors.items()}
-    print(
-        as_markdown([{"": row} | {name: columns[name][row] for name in columns} for row in columns["peaks"]])
-    )
-    evaluate.plot(
-        {name: detectors[name] for name in ("tracker", "learned")}, sounds, arguments.work / "quality.png"
-    )
+    _print_table(ablations, sounds)
+    evaluate.plot(rivals, sounds, arguments.work / "quality.png")
 
 
 if __name__ == "__main__":

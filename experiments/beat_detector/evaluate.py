@@ -56,18 +56,8 @@ def _warped(sounds: list[RealSound], bpm: float) -> Iterator[tuple[int, Recordin
     """Each labelled minute, gliding from 140 to `bpm` between 10 and 25 s and staying there."""
     for sound in sounds:
         if sound.kind == "fpcgdb":
-            yield (
-                sound.fold,
-                _mono(
-                    *at_rate(
-                        sound.signal,
-                        RATE_HZ,
-                        sound.recording.truth.beats_s,
-                        [0, 10, 25, 60],
-                        [140, 140, bpm, bpm],
-                    )
-                ),
-            )
+            glide = [0, 10, 25, 60], [140, 140, bpm, bpm]
+            yield sound.fold, _mono(*at_rate(sound.signal, RATE_HZ, sound.recording.truth.beats_s, *glide))
 
 
 def scores(detector_for: ByFold, sounds: list[RealSound]) -> dict[str, Any]:
@@ -88,8 +78,11 @@ def scores(detector_for: ByFold, sounds: list[RealSound]) -> dict[str, Any]:
 
     ctg = [_errors(s.recording.truth, o) for s, o in outputs if s.recording.truth.ctg is not None]
     column["sufhsdb error against CTG, bpm"] = _error_and_coverage(np.concatenate(ctg))
+    references = [s.recording.truth for s, _ in outputs if s.recording.truth.ctg is not None]
+    constant = np.abs(np.concatenate([truth.ctg[:, 2] for truth in references]) - 140)
+    column["always 140 bpm, on the same windows"] = f"{constant[np.isfinite(np.concatenate(ctg))].mean():.1f}"
     by_woman = [float(np.nanmean(errors)) for errors in ctg if np.isfinite(errors).any()]
-    column["the same, mean of the women"] = _with_interval(float(np.mean(by_woman)), by_woman)
+    column["sufhsdb error, mean of the women"] = _with_interval(float(np.mean(by_woman)), by_woman)
 
     mothers = [_shown(output) for sound, output in outputs if sound.kind == "mother"]
     column["mother alone: rate shown, %"] = _with_interval(float(np.mean(mothers)), mothers)

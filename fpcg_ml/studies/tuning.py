@@ -4,9 +4,8 @@ from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import optuna
-import yaml
 
-from fpcg_ml.catalog import CONF_DIR, instantiate, load_config
+from fpcg_ml.catalog import config_names, instantiate, load_config
 from fpcg_ml.errors import FpcgError
 from fpcg_ml.training.search_space import Space, settings_of, starting_point, suggest
 
@@ -35,8 +34,8 @@ def tune(method: Method, score: Callable[[list[Any]], float], trials: int, seed:
     shipped = {}
     for group, name in (stage.split("/") for stage in method):
         shipped[name] = load_config(group, name)
-        if (path := CONF_DIR / "search" / f"{name}.yaml").is_file():
-            ranges = yaml.safe_load(path.read_text(encoding="utf-8"))["space"]
+        if name in config_names("search"):
+            ranges = load_config("search", name)["space"]
             space |= {f"{name}.{key.partition('.')[2]}": bounds for key, bounds in ranges.items()}
     if not space:
         return {}
