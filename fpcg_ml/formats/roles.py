@@ -17,7 +17,8 @@ _THORACIC = re.compile(r"(thx|thor|thora[a-z]*|chest|tecg|mecg|mpcg)\d*")
 _SCALP = re.compile(r"direct_?\d*|.*scalp.*|fse", re.IGNORECASE)
 _DETECTOR = re.compile(r"(dc ch|pd|det|detector|photodiode|photodetector) ?\d")
 _AUXILIARY = re.compile(r"(status|trigger|trig|markers?|events?|toco|uc|fhr|mhr|resp[a-z]*|temp[a-z]*)\d*")
-_COPY_TOLERANCE = 0.03
+COPY_TOLERANCE = 0.03
+"""The RMS difference, over the RMS signal, up to which two channels are one."""
 
 
 def numbered(block: Block) -> list[int]:
@@ -151,9 +152,12 @@ def _unnamed(block: Block, rest: list[int], sensor: str, has_chest: bool, notes:
     example = (
         "--thoracic 1,2,3 --abdominal 4,5,6" if sensor == "interferometer" else "--thoracic 1 --abdominal 2"
     )
+    others = " If they are not microphones, add --sensor piezo, ecg or interferometer."
     raise FpcgError(
         f"The channels' names do not tell their roles: {listing(block)}. "
         f"Name them with --abdominal and, if there is a chest sensor, --thoracic; for example {example}."
+        + others
+        * (sensor == "acoustic" and len(rest) > 2)
     )
 
 
@@ -173,7 +177,7 @@ def _distinct(block: Block, rows: list[int], notes: list[str]) -> list[int]:
         if filled.all() and varied > 200_000:
             break
     # A mono microphone saved as stereo differs between the channels by its dither.
-    if filled.all() and difference <= _COPY_TOLERANCE**2 * signal:
+    if filled.all() and difference <= COPY_TOLERANCE**2 * signal:
         notes.append(f"The {len(rows)} channels are the same and count as one.")
         return rows[:1]
     return [index for index, has_values in zip(rows, filled, strict=True) if has_values]

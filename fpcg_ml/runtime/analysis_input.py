@@ -3,6 +3,7 @@
 import numpy as np
 
 from fpcg_ml.errors import FpcgError
+from fpcg_ml.formats.roles import COPY_TOLERANCE
 from fpcg_ml.recording import Layout
 from fpcg_ml.stages import RATE_HZ, Notice
 
@@ -19,6 +20,14 @@ def check_length(duration_s: float) -> None:
         )
 
 
+def _differ(first: np.ndarray, second: np.ndarray) -> bool:
+    """Whether two stretches (time,) are more than copies."""
+    with np.errstate(all="ignore"):
+        known = np.isfinite(first - second)
+        first, second = first[known], second[known]
+        return len(first) > 1 and bool(np.mean((first - second) ** 2) > COPY_TOLERANCE**2 * first.var())
+
+
 class InputWatch:
     """`excerpts` maps start times in seconds to the first abdominal channel, evenly over any length."""
 
@@ -27,6 +36,7 @@ class InputWatch:
         self._layout = layout
         self._samples = self._incomplete = 0
         self._lowest, self._highest = np.full((2, len(layout.names)), np.nan)
+        self._chest_is_copy = layout.sensor == "acoustic" and bool(layout.thoracic)
         self._next_s, self._every_s = 0, EXCERPT_S
         self._pieces: list[np.ndarray] = []
 
@@ -39,6 +49,8 @@ class InputWatch:
         self._lowest = np.fmin(self._lowest, np.fmin.reduce(raw, axis=1, initial=np.nan))
         self._highest = np.fmax(self._highest, np.fmax.reduce(raw, axis=1, initial=np.nan))
         self._incomplete += int(np.isnan(raw).any(axis=0).sum())
+        if self._chest_is_copy:
+            self._chest_is_copy = not _differ(raw[self._layout.abdominal[0]], raw[self._layout.thoracic[0]])
         self._collect(raw[self._layout.abdominal[0]])
         self._samples += raw.shape[1]
 
@@ -59,9 +71,13 @@ class InputWatch:
             ("silent_channel", f"Channel {names[row]!r} is silent. Check its sensor.")
             for row in np.flatnonzero(is_flat)
         ]
+        if self._chest_is_copy:
+            message = "The chest channel is a copy of the abdominal one, so the fetus is cancelled too."
+            findings.append(("same_channels", f"{message} For one microphone, use --thoracic none."))
         if self._incomplete:
             missing_s = self._incomplete / self._layout.fs
-            findings.append(("missing_samples", f"Samples are missing for {missing_s:.3f} s in all."))
+            span = f"{missing_s:.3f} s" if missing_s >= 0.001 else "under 1 ms"
+            findings.append(("missing_samples", f"Samples are missing for {span} in all."))
         return [Notice(code, message, np.nan) for code, message in findings]
 
     def _collect(self, channel: np.ndarray) -> None:

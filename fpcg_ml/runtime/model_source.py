@@ -2,6 +2,7 @@
 
 from pathlib import Path
 
+from fpcg_ml.catalog import config_names
 from fpcg_ml.errors import FpcgError
 from fpcg_ml.recording import Layout
 from fpcg_ml.runtime.bundle import load_bundle
@@ -14,6 +15,11 @@ class ModelSource:
     """`name` is a bundle's path, or `default`."""
 
     def __init__(self, name: str | Path) -> None:
+        if not Path(name).exists() and name in config_names("model"):
+            raise FpcgError(
+                f"{name} is a method, not a bundle. Make one with `fpcg export --model {name} --out "
+                f"model.fpcg`, or use `{DEFAULT}`."
+            )
         self.bundle = None if name == DEFAULT else load_bundle(name)
         self.layout = self.bundle.layout if self.bundle else None
         self.sensor = self.bundle.pipeline.sensor if self.bundle else "acoustic"

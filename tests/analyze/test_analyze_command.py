@@ -93,6 +93,23 @@ def test_a_gap_is_signal_loss(tmp_path, capsys):
     assert "missing for 10.000 s" in capsys.readouterr().err
 
 
+def test_one_microphone_saved_as_stereo_is_no_chest_sensor(tmp_path):
+    chest, belly = simulate_pcg(0, 12, -20).signals
+    dither = np.random.default_rng(0).normal(0, belly.std() / 100, len(belly))
+    soundfile.write("copy.wav", np.c_[belly + dither, belly], 1000, "FLOAT")
+    soundfile.write("pair.wav", np.c_[chest, belly], 1000, "FLOAT")
+    assert analyze("copy.wav", "pair.wav", "--thoracic", 1, "--abdominal", 2, "--model", "nlms") == 0
+    for name, is_copy in (("copy", True), ("pair", False)):
+        codes = [notice["code"] for notice in summary(tmp_path / "out" / name)["notices"]]
+        assert ("same_channels" in codes) == is_copy
+
+
+def test_several_unnamed_channels_point_to_the_other_sensors(capsys):
+    np.savetxt("bare.csv", np.random.default_rng(0).normal(size=(50, 3)), delimiter=",")
+    assert analyze("bare.csv", "--fs", 1000) == 1
+    assert "--sensor piezo" in capsys.readouterr().err
+
+
 def test_noise_gets_no_headline_rate(tmp_path, capsys):
     soundfile.write("noise.wav", np.random.default_rng(0).normal(0, 0.1, 60_000), 1000)
     assert analyze("noise.wav") == 0

@@ -94,3 +94,8 @@ def test_a_pipe_that_cannot_be_read_says_why(pcm, options, advice, monkeypatch, 
     monkeypatch.setattr(sys, "stdin", SimpleNamespace(buffer=io.BytesIO(pcm)))
     assert main(["stream", "default", "-", *options]) == 1
     assert advice in capsys.readouterr().err
+
+
+def test_a_methods_name_in_place_of_a_bundle_says_how_to_make_one(capsys):
+    assert main(["stream", "nlms", "recording.wav"]) == 1
+    assert "fpcg export --model nlms" in capsys.readouterr().err
