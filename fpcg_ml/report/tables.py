@@ -62,7 +62,7 @@ def as_csv(rows: Rows) -> str:
         return f"'{value}" if isinstance(value, str) and re.match(r"\s*[=+\-@]|[\t\r]", value) else value
 
     columns, text = columns_of(rows), io.StringIO()
-    lines = [columns, *([row.get(column) for column in columns] for row in rows)]
+    lines: list[list[Any]] = [columns, *([row.get(column) for column in columns] for row in rows)]
     csv.writer(text, lineterminator="\n").writerows(map(safe, line) for line in lines)
     return text.getvalue()
 

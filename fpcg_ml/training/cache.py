@@ -109,20 +109,23 @@ def cached_recordings(folder: Path, key: str, load: Callable[[], list[Recording]
 
 
 def _pack(recordings: Sequence[Recording]) -> Arrays:
-    arrays, index = {}, []
+    arrays: Arrays = {}
+    index = []
     for row, recording in enumerate(recordings):
-        truth = dict(vars(recording.truth), events=[vars(event) for event in recording.truth.events])
+        truth = vars(recording.truth).copy()
+        truth["events"] = [vars(event) for event in recording.truth.events]
         parts = {"signals": recording.signals} | {name: truth.pop(name) for name in _TRUTH_ARRAYS}
         arrays |= {f"{row}.{name}": array for name, array in parts.items() if array is not None}
         index.append([vars(recording.layout), truth, recording.name, recording.subject, recording.meta])
     return arrays | {"index": np.array(json.dumps(index, default=_plain))}
 
 
+def _with_tuples(fields: dict[str, Any]) -> dict[str, Any]:
+    return {key: tuple(value) if isinstance(value, list) else value for key, value in fields.items()}
+
+
 def _unpack(arrays: Arrays, row: int, fields: list[Any]) -> Recording:
-    layout, truth = (
-        {key: tuple(value) if isinstance(value, list) else value for key, value in part.items()}
-        for part in fields[:2]
-    )
+    layout, truth = map(_with_tuples, fields[:2])
     name, subject, meta = fields[2:]
     truth["events"] = tuple(RhythmEvent(**event) for event in truth["events"])
     truth |= {key: arrays.get(f"{row}.{key}") for key in _TRUTH_ARRAYS}

@@ -23,7 +23,7 @@ def select_runs(store: Store, references: Sequence[str], condition: str | None =
     matching = list(store.runs(*filter(None, [condition]))) if condition or not references else None
     if not references:
         return matching or []
-    runs = {}
+    runs: dict[str, Run] = {}
     for run in map(store.resolve_run, references):
         runs |= {each.info.run_id: each for each in (run, *store.children(run.info.run_id))}
     return [run for run in matching or () if run.info.run_id in runs] if condition else list(runs.values())

@@ -46,7 +46,7 @@ def did_you_mean(word: str, known: Iterable[str]) -> str:
 
 def flatten(config: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:
     """Nested mappings as one, with dotted keys."""
-    flat = {}
+    flat: dict[str, Any] = {}
     for key, value in config.items():
         is_nested = isinstance(value, Mapping) and value
         flat |= flatten(value, f"{prefix}{key}.") if is_nested else {f"{prefix}{key}": value}

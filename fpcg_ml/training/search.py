@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 import optuna
 from filelock import FileLock
+from optuna.study import StudyDirection
 from optuna.trial import FrozenTrial, TrialState
 from sqlalchemy.exc import SQLAlchemyError
 
@@ -124,7 +125,10 @@ def _open_study(url: str, search: Search) -> optuna.Study:
         storage = trials.open_storage(url)
     except (SQLAlchemyError, ImportError, RuntimeError) as error:
         raise FpcgError(f"Cannot open tune.storage: {str(error).splitlines()[0]}") from error
-    directions = ["minimize" if is_lower_better(name) else "maximize" for name in search.objectives]
+    directions = [
+        StudyDirection.MINIMIZE if is_lower_better(name) else StudyDirection.MAXIMIZE
+        for name in search.objectives
+    ]
     study = optuna.create_study(
         storage=storage, study_name=search.name, directions=directions, load_if_exists=True
     )
