@@ -79,7 +79,7 @@ class Recording:
     def __post_init__(self) -> None:
         if self.signals.ndim != 2 or len(self.signals) != len(self.layout.names):
             raise FpcgError(
-                f"Signals must have shape ({len(self.layout.names)} channels, time), not {self.signals.shape}."
+                f"Signals need shape ({len(self.layout.names)} channels, time), not {self.signals.shape}."
             )
 
     @property

@@ -31,4 +31,6 @@ def advance_line(history: np.ndarray, reference: np.ndarray) -> np.ndarray:
 
 def to_line_order(per_tap: float | np.ndarray | tuple, channels: int, taps: int) -> np.ndarray:
     """Values that broadcast to (channels, taps), newest tap first, as (taps * channels,) in line order."""
-    return np.broadcast_to(np.asarray(per_tap, dtype=np.float64), (channels, taps)).T[::-1].flatten()
+    ordered = np.empty((taps, channels))
+    ordered[::-1].T[...] = per_tap
+    return ordered.ravel()

@@ -76,14 +76,17 @@ def _run(
         x, old = head(load(line, now + last), size - last), load(w, last)
         move = head(load(line, before + last), size - last) if plain else load(line, before + last)
         move = move if plain else move * load(steps, last)
-        output, overlap, energy = old * x, move * x, x * x
+        output, other, overlap, energy = splat(0.0), old * x, move * x, x * x
         store(w, last, fma(splat(gain), move, old if plain else splat(kept) * old))
         for i in range(0, last, LANES):
             x, old = load(line, now + i), load(w, i)
             move = load(line, before + i) if plain else load(line, before + i) * load(steps, i)
-            output, overlap, energy = fma(old, x, output), fma(move, x, overlap), fma(x, x, energy)
+            # Two sums take turns, which halves the wait for the output.
+            output, other = other, fma(old, x, output)
+            overlap, energy = fma(move, x, overlap), fma(x, x, energy)
             store(w, i, fma(splat(gain), move, old if plain else splat(kept) * old))
-        e = primary[t] - (total(output) if plain else kept * total(output)) - gain * total(overlap)
+        filtered = total(output + other)
+        e = primary[t] - (filtered if plain else kept * filtered) - gain * total(overlap)
         error[t] = e
         g = e * (1.0 / (delta + total(energy))) if normalised else e
         g, kept = (g, keep) if adapt[t] else (0.0, 1.0)
@@ -136,7 +139,8 @@ def lms_backward(
             delta_bar += energy_bar
             gain, moved, overlap = splat(gains[t]), splat(0.0), splat(0.0)
             for i in range(0, width, LANES):
-                x, x_before = head(load(line, now + i), size - i), load(line, before + i)
+                # Lanes past `size` gather rubbish, which meets only zeros in `steps` and `tape`.
+                x, x_before = load(line, now + i), load(line, before + i)
                 # As in the forward pass, neither sum waits for this sample's error.
                 later, move = load(w_bar, i), load(steps, i) * x_before
                 moved, overlap = fma(later, move, moved), fma(x, move, overlap)
@@ -146,7 +150,8 @@ def lms_backward(
                 store(steps_bar, i, fma(bar, gain * x_before, load(steps_bar, i)))
                 store(w_bar, i, splat(keep) * bar)
                 if len(line_bar):
-                    x_bar = splat(2 * energy_bar) * x - splat(e_bar) * load(tape, row + width + i)
+                    w = load(tape, row + width + i)
+                    x_bar = splat(2 * energy_bar) * head(x, size - i) - splat(e_bar) * w
                     store(line_bar, now + i, load(line_bar, now + i) + x_bar)
                     store(line_bar, before + i, fma(bar, gain * load(steps, i), load(line_bar, before + i)))
             gain_bar = total(moved) - e_bar * total(overlap)

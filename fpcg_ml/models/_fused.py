@@ -1,8 +1,6 @@
 """The Numba kernels as autograd functions. Tensors are float64, on the CPU, in the order of `delay_line`."""
 
 import math
-from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import numpy as np
@@ -14,9 +12,7 @@ from fpcg_ml.kernels.lms import lms_backward, lms_forward
 from fpcg_ml.kernels.rls import rls_forward
 from fpcg_ml.kernels.rls_adjoint import new_tape, rls_segment_backward
 from fpcg_ml.kernels.simd import LANES
-
-_MIN_THREADED_WORK = 1_000_000
-"""Multiplications in a batch below which starting a thread costs more than it saves."""
+from fpcg_ml.models._threads import for_each_record
 
 
 def flat_line(line: Tensor) -> Tensor:
@@ -42,23 +38,6 @@ def _copy(tensor: Tensor) -> np.ndarray:
     return np.array(tensor.detach().numpy(), order="C")
 
 
-def _for_each_record(work: Callable[[int], None], records: int, multiplications: int) -> None:
-    """Share the records among torch's threads; the kernels release the GIL."""
-    threads = min(torch.get_num_threads(), records) if multiplications >= _MIN_THREADED_WORK else 1
-
-    def share(first: int) -> None:
-        for record in range(first, records, threads):
-            work(record)
-
-    if threads == 1:
-        return share(0)
-    # A pool that outlived the call would hang a forked data loader or sweep worker.
-    with ThreadPoolExecutor(threads - 1) as pool:
-        others = pool.map(share, range(1, threads))
-        share(0)
-        list(others)
-
-
 class FusedLms(torch.autograd.Function):
     """(primary, line, weights, gain, mu, keep, delta, channels, normalised) -> (error, weights, gain)."""
 
@@ -69,7 +48,7 @@ class FusedLms(torch.autograd.Function):
         d, x, w = _view(primary), _view(line), _copy(weights)
         pending = np.stack([_view(gain), np.full(len(d), float(keep))], axis=1)
         adapt, e = np.ones(d.shape[1], dtype=bool), np.empty(d.shape)
-        _for_each_record(
+        for_each_record(
             lambda n: lms_forward(d[n], x[n], adapt, w[n], pending[n], *ctx.settings, e[n]),
             len(d),
             d.size * w.shape[1],
@@ -91,7 +70,7 @@ class FusedLms(torch.autograd.Function):
             bars = signal_bar[n], x_bar[n], w_bar[n], g_bar[n], mu_bar[n]
             scalars[:, n] = lms_backward(x[n], e[n], w[n], g[n], *ctx.settings, *bars, replays)
 
-        _for_each_record(work, len(x), e.size * w.shape[1])
+        for_each_record(work, len(x), e.size * w.shape[1])
         bars = signal_bar, x_bar, w_bar, scalars[0], mu_bar.sum(0), scalars[1].sum(), scalars[2].sum()
         return _wanted(ctx, bars)
 
@@ -121,7 +100,7 @@ class FusedRls(torch.autograd.Function):
                     d[n, span], x[n, start * channels :], adapt, w[n], p[n], *ctx.settings, e[n, span]
                 )
 
-        _for_each_record(work, len(d), d.size * p[0].size)
+        for_each_record(work, len(d), d.size * p[0].size)
         error = torch.from_numpy(e)
         ctx.save_for_backward(line, error, torch.from_numpy(w_kept), torch.from_numpy(p_kept))
         return error, torch.from_numpy(w), torch.from_numpy(p)
@@ -143,7 +122,7 @@ class FusedRls(torch.autograd.Function):
                 bars = signal_bar[n, span], x_bar[n, at:], w_bar[n], p_bar[n], settings_bar[n]
                 rls_segment_backward(*forward, tape, *bars)
 
-        _for_each_record(work, len(x), e.size * p_bar[0].size)
+        for_each_record(work, len(x), e.size * p_bar[0].size)
         return _wanted(ctx, (signal_bar, x_bar, w_bar, p_bar, settings_bar.sum(0)))
 
 

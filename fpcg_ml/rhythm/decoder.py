@@ -1,7 +1,5 @@
 """The rhythm decoder: the most likely train of beats, given evidence for a beat in each frame."""
 
-from functools import lru_cache
-
 import numpy as np
 
 from fpcg_ml.kernels.jit import jit
@@ -22,23 +20,15 @@ class RhythmDecoder:
         self.intervals = np.arange(shortest, longest + 1)
         self.frames = 0
         self._jump_cost = jump_cost
-        self._change_cost = _change_costs(shortest, longest, stiffness)
+        self._places = stiffness * np.log(self.intervals)
         self._leaving = np.zeros((longest + 1, len(self.intervals)))
         self._came_by = np.zeros((HISTORY_FRAMES, len(self.intervals)), dtype=np.int16)
 
     def push(self, evidence: np.ndarray) -> np.ndarray:
         """Take log-likelihood ratios (frames, intervals); give the frames of the best path's beats."""
         first, self.frames = self.frames, self.frames + len(evidence)
-        _advance(
-            evidence, first, self.intervals, self._change_cost, self._jump_cost, self._leaving, self._came_by
-        )
+        _advance(evidence, first, self.intervals, self._places, self._jump_cost, self._leaving, self._came_by)
         return _trace_back(self.frames, self.intervals, self._leaving, self._came_by)
-
-
-@lru_cache(maxsize=32)
-def _change_costs(shortest: int, longest: int, stiffness: float) -> np.ndarray:
-    log_interval = np.log(np.arange(shortest, longest + 1))
-    return stiffness * np.abs(log_interval[:, None] - log_interval)
 
 
 @jit
@@ -46,7 +36,7 @@ def _advance(
     evidence: np.ndarray,
     first: int,
     intervals: np.ndarray,
-    change_cost: np.ndarray,
+    places: np.ndarray,
     jump_cost: float,
     leaving: np.ndarray,
     came_by: np.ndarray,
@@ -55,38 +45,43 @@ def _advance(
     count = len(intervals)
     arriving = np.empty(count)
     for frame in range(first, first + len(evidence)):
-        row, best = frame % len(leaving), 0
+        row, best, highest = frame % len(leaving), 0, -np.inf
         for r in range(count):
             source = row - intervals[r]
             arriving[r] = evidence[frame - first, r] + leaving[source + len(leaving) * (source < 0), r]
-            if arriving[r] > arriving[best]:
-                best = r
+            if arriving[r] > highest:
+                best, highest = r, arriving[r]
         scores, choices = leaving[row], came_by[frame % len(came_by)]
+        # The cost is a distance between `places`, so a running maximum each way finds every best predecessor.
+        jump, highest, q = highest - jump_cost, -np.inf, 0
         for r in range(count):
-            scores[r], choices[r] = arriving[best] - jump_cost, best
-        # The cost is a distance on a line, so a sweep each way finds every best predecessor.
-        rising, falling = 0, count - 1
-        for step in range(count):
-            r = step
-            if arriving[r] >= arriving[rising] - change_cost[r, rising]:
-                rising = r
-            if arriving[rising] - change_cost[r, rising] > scores[r]:
-                scores[r], choices[r] = arriving[rising] - change_cost[r, rising], rising
-            r = count - 1 - step
-            if arriving[r] >= arriving[falling] - change_cost[r, falling]:
-                falling = r
-            if arriving[falling] - change_cost[r, falling] > scores[r]:
-                scores[r], choices[r] = arriving[falling] - change_cost[r, falling], falling
+            if arriving[r] + places[r] >= highest:
+                highest, q = arriving[r] + places[r], r
+            score = highest - places[r]
+            scores[r], choices[r] = max(score, jump), q if score > jump else best
+        highest = -np.inf
+        for back in range(count):
+            r = np.uint64(count - 1 - back)
+            if arriving[r] - places[r] >= highest:
+                highest, q = arriving[r] - places[r], count - 1 - back
+            score = highest + places[r]
+            choices[r] = q if score > scores[r] else choices[r]
+            scores[r] = max(score, scores[r])
 
 
 @jit
 def _trace_back(frames: int, intervals: np.ndarray, leaving: np.ndarray, came_by: np.ndarray) -> np.ndarray:
     best, beat, interval = -np.inf, -1, 0
     for frame in range(max(0, frames - intervals[-1]), frames):
-        scores = leaving[frame % len(leaving)]
-        for r in range(max(0, frames - frame - intervals[0]), len(intervals)):
+        shortest = max(0, frames - frame - intervals[0])
+        scores = leaving[frame % len(leaving), shortest:]
+        # Most frames hold nothing better, and this test of it vectorises.
+        better = False
+        for r in range(len(scores)):
+            better |= scores[r] > best
+        for r in range(len(scores) if better else 0):
             if scores[r] > best:
-                best, beat, interval = scores[r], frame, r
+                best, beat, interval = scores[r], frame, shortest + r
     path = np.empty(len(came_by), dtype=np.int64)
     start = len(path)
     while beat >= max(0, frames - len(came_by)):
