@@ -61,12 +61,12 @@ def _advance(
             scores[r], choices[r] = max(score, jump), q if score > jump else best
         highest = -np.inf
         for back in range(count):
-            r = np.uint64(count - 1 - back)
-            if arriving[r] - places[r] >= highest:
-                highest, q = arriving[r] - places[r], count - 1 - back
-            score = highest + places[r]
-            choices[r] = q if score > scores[r] else choices[r]
-            scores[r] = max(score, scores[r])
+            at = np.uint64(count - 1 - back)  # unsigned, which spares the test for a negative index
+            if arriving[at] - places[at] >= highest:
+                highest, q = arriving[at] - places[at], count - 1 - back
+            score = highest + places[at]
+            choices[at] = q if score > scores[at] else choices[at]
+            scores[at] = max(score, scores[at])
 
 
 @jit

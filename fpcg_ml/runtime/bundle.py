@@ -123,11 +123,11 @@ def _read(archive: zipfile.ZipFile) -> Bundle:
     stages = manifest["stages"]
     pipeline = Pipeline(
         manifest["sensor"],
-        stage(stages["front_end"], FrontEnd),  # type: ignore[type-abstract]
-        tuple(stage(entry, Extractor) for entry in stages["extractors"]),  # type: ignore[type-abstract]
-        stage(stages["detector"], Detector),  # type: ignore[type-abstract]
-        stage(stages["rate"], RateEstimator),  # type: ignore[type-abstract]
-        stage(stages["maternal"], Detector) if stages["maternal"] else None,  # type: ignore[type-abstract]
+        stage(stages["front_end"], FrontEnd),
+        tuple(stage(entry, Extractor) for entry in stages["extractors"]),
+        stage(stages["detector"], Detector),
+        stage(stages["rate"], RateEstimator),
+        stage(stages["maternal"], Detector) if stages["maternal"] else None,
     )
     described = manifest["layout"]
     layout = Layout(
