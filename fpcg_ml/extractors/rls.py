@@ -17,6 +17,7 @@ MAX_WEIGHTS = 1024
 class _Filter(NamedTuple):
     weights: np.ndarray
     covariance: np.ndarray
+    factor: np.ndarray
     channels: int
 
 
@@ -43,7 +44,8 @@ class RlsCanceller(TrainableCanceller):
 
     def _new_filter(self, channels: int) -> _Filter:
         require_tractable(self.taps, channels)
-        return _Filter(self._first_weights(channels), np.eye(self.taps * channels) / self.delta, channels)
+        covariance = np.eye(self.taps * channels) / self.delta
+        return _Filter(self._first_weights(channels), covariance, np.ones(1), channels)
 
     def _filter(
         self, state: _Filter, primary: np.ndarray, line: np.ndarray, adapt: np.ndarray, error: np.ndarray

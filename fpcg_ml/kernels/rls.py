@@ -20,6 +20,8 @@ import numpy as np
 from fpcg_ml.kernels.jit import jit
 from fpcg_ml.kernels.simd import LANES, aligned, fma, load, padded, splat, store, store_four, total
 
+_LARGEST_FACTOR = 1e6
+
 
 @jit
 def pad_matrix(matrix: np.ndarray) -> np.ndarray:
@@ -159,6 +161,7 @@ def rls_forward(
     adapt: np.ndarray,
     weights: np.ndarray,
     covariance: np.ndarray,
+    factor: np.ndarray,
     channels: int,
     forgetting: float,
     keep: float,
@@ -166,12 +169,17 @@ def rls_forward(
     ceiling: float,
     error: np.ndarray,
 ) -> None:
-    """Fill `error` (time,). Where `adapt`, advances `weights` (size,) and `covariance` (size, size)."""
+    """Fill `error` (time,). Where `adapt`, advances `weights` (size,) and `covariance` (size, size).
+
+    With a `factor` (1,), P is factor * covariance and grows through that one number, which spares a third of
+    the work. With an empty one, `covariance` is P itself, as the adjoint needs it.
+    """
     size, width = len(weights), padded(len(weights))
     w, u, root = aligned(weights, width), aligned(weights, width), aligned(weights, width)
     p = pad_matrix(covariance)
     columns, growth = np.empty_like(p), 1.0 / forgetting
-    # No variance grows faster than `bound`, so the guard need not look until that passes the ceiling.
+    scale = factor[0] if len(factor) else 1.0
+    # The diagonal of `p` stays under `bound`, so the guard need not look until that passes the ceiling.
     has_u, bound = False, np.inf
     for t in range(len(primary)):
         at = (t + 1) * channels
@@ -182,20 +190,26 @@ def rls_forward(
             continue
         if not has_u:
             multiply(p, line, at, u)
-        spread = dot(u, line, at)
+        spread = scale * dot(u, line, at)
         if spread < 0.0:
             restart(p, initial)
-            has_u, bound = False, np.inf
+            has_u, bound, scale = False, np.inf, 1.0
             continue
         s = forgetting + spread
         for i in range(0, width, LANES):
-            store(w, i, fma(splat(e / s), load(u, i), splat(keep) * load(w, i)))
-        _downdate_and_multiply(p, u, s, growth, root, line, min(t + 2, len(primary)) * channels)
-        has_u, bound = True, bound * growth
-        if bound > ceiling:
-            has_u, bound = not limit_variance(p, ceiling, columns, root), 0.0
+            store(w, i, fma(splat(scale * e / s), load(u, i), splat(keep) * load(w, i)))
+        ahead, has_u = min(t + 2, len(primary)) * channels, True
+        if len(factor) and scale < _LARGEST_FACTOR:
+            _downdate_and_multiply(p, u, s / scale, 1.0, root, line, ahead)
+            scale *= growth
+        else:
+            _downdate_and_multiply(p, u, s / scale, scale * growth, root, line, ahead)
+            bound, scale = bound * (scale * growth), 1.0
+        if bound > ceiling / scale:
+            has_u, bound = not limit_variance(p, ceiling / scale, columns, root), 0.0
             for j in range(size):
                 bound = max(bound, p[j, j])
     for i in range(size):
         weights[i] = w[i]
     unpad_matrix(p, covariance)
+    factor[:] = scale

@@ -96,9 +96,8 @@ class FusedRls(torch.autograd.Function):
             for index, start in enumerate(starts):
                 w_kept[index, n], p_kept[index, n] = w[n], p[n]
                 span = slice(start, start + segment)
-                rls_forward(
-                    d[n, span], x[n, start * channels :], adapt, w[n], p[n], *ctx.settings, e[n, span]
-                )
+                signals = d[n, span], x[n, start * channels :], adapt
+                rls_forward(*signals, w[n], p[n], np.empty(0), *ctx.settings, e[n, span])
 
         for_each_record(work, len(d), d.size * p[0].size)
         error = torch.from_numpy(e)
