@@ -83,12 +83,17 @@ def build_extractors(config: Config | Stage) -> tuple[Extractor, ...]:
     """A model with the stages before and after it. `rls+svr` chains two named models."""
     if isinstance(config, str) and "+" in config:
         return tuple(stage for name in config.split("+") for stage in build_extractors(name))
-    mapping = {} if isinstance(config, Stage) else load_config("model", config)
+    before, after = build_neighbours({} if isinstance(config, Stage) else load_config("model", config))
+    return (*before, build_stage("model", config, Extractor), *after)
+
+
+def build_neighbours(mapping: Mapping[str, Any]) -> tuple[list[Extractor], list[Extractor]]:
+    """The stages that a model's config puts before it, and after it."""
     before, after = (
         [stage for entry in mapping.get(side) or () for stage in build_extractors(entry)]
         for side in ("before", "after")
     )
-    return (*before, build_stage("model", config, Extractor), *after)
+    return before, after
 
 
 def shipped_stage_class(name: str) -> type[Stage] | None:

@@ -169,3 +169,8 @@ class RateEstimator(Stage, ABC):
     @abstractmethod
     def process(self, state: Any, beats: Beats, final: bool = False) -> Rates:
         """With `final`, the trace reaches up to, and not including, `beats.until_s`."""
+
+
+def process_whole(stage: Extractor | Detector, signals: Signals) -> Any:
+    """What a new stream of `stage` makes of all of `signals`: `Signals` or `Beats`."""
+    return stage.process(stage.start(signals[:0]), signals, final=True)

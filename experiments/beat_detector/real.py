@@ -14,7 +14,7 @@ from fpcg_ml.rhythm.envelopes import FRAME_HZ, log_envelopes, new_levels, subban
 from fpcg_ml.rhythm.sound_detector import SoundDetector
 from fpcg_ml.rhythm.tracker import BeatTracker
 from fpcg_ml.sensors.acoustic import AcousticFrontEnd
-from fpcg_ml.stages import RATE_HZ, Signals
+from fpcg_ml.stages import RATE_HZ, Signals, process_whole
 
 FOLDS = 3
 _SHORTEST_RUN_BEATS = 12
@@ -52,7 +52,7 @@ def load_real() -> list[RealSound]:
 
 def _beats(detector: SoundDetector, signal: np.ndarray) -> np.ndarray:
     signals = Signals.of(signal)
-    return detector.process(detector.start(signals[:0]), signals, final=True).time_s
+    return process_whole(detector, signals).time_s
 
 
 def self_labelled(teacher: SoundDetector, signal: np.ndarray) -> sources.Donor | None:

@@ -19,7 +19,7 @@ from experiments.benchmarks import Row, best_seconds
 from fpcg_ml.catalog import build_extractors
 from fpcg_ml.models import ANFIS
 from fpcg_ml.simulate.ecg import simulate_ecg
-from fpcg_ml.stages import Signals
+from fpcg_ml.stages import Signals, process_whole
 
 TITLE = "ANFIS and fetal ECG"
 _DURATION_S, _STREAM_S = 180.0, 60.0
@@ -104,4 +104,4 @@ def measure() -> list[Row]:
 
 def _cancel(name: str, signals: Signals) -> None:
     for stage in build_extractors(name):
-        signals = stage.process(stage.start(signals[:0]), signals, final=True)
+        signals = process_whole(stage, signals)

@@ -15,7 +15,7 @@ from experiments.benchmarks import Row, best_seconds
 from experiments.benchmarks._filter_peers import PEERS, Run, Task, c_loop, compile_c
 from fpcg_ml.extractors.lms import LmsCanceller, NlmsCanceller
 from fpcg_ml.extractors.rls import RlsCanceller
-from fpcg_ml.stages import Signals
+from fpcg_ml.stages import Signals, process_whole
 
 TITLE = "LMS, NLMS and RLS: filtering"
 _SAMPLES = 20_000
@@ -35,7 +35,7 @@ def measure() -> list[Row]:
 def _ours(task: Task) -> Run:
     stage = _STAGES[task.method](task.taps, **task.settings)
     signals = Signals.of(task.primary, task.reference)
-    return lambda: stage.process(stage.start(signals[:0]), signals, final=True).abdominal[0]
+    return lambda: process_whole(stage, signals).abdominal[0]
 
 
 def _checked(run: Run, task: Task) -> Run:

@@ -10,7 +10,7 @@ import numpy as np
 from experiments.benchmarks import Row, best_seconds
 from fpcg_ml.catalog import build_extractors
 from fpcg_ml.simulate import noise, simulate_pcg
-from fpcg_ml.stages import Signals
+from fpcg_ml.stages import Signals, process_whole
 
 TITLE = "Adaptive SVR and its rivals"
 _DURATION_S = 10.0
@@ -31,4 +31,4 @@ def measure() -> list[Row]:
 
 def _denoise(name: str, signals: Signals) -> None:
     (stage,) = build_extractors(name)
-    stage.process(stage.start(signals[:0]), signals, final=True)
+    process_whole(stage, signals)

@@ -15,7 +15,7 @@ from fpcg_ml.errors import DivergenceError
 from fpcg_ml.metrics.alignment import condition, conditioned_truth
 from fpcg_ml.metrics.signal import sdr_db
 from fpcg_ml.sensors.acoustic import AcousticFrontEnd
-from fpcg_ml.stages import Extractor
+from fpcg_ml.stages import Extractor, process_whole
 from fpcg_ml.studies.tuning import tune
 
 RIVALS = Path(__file__).with_name("rivals.yaml")
@@ -31,7 +31,7 @@ def main() -> None:
     def mean_sdr_db(stages: list[Extractor]) -> float:
         (stage,) = stages
         try:
-            outputs = [stage.process(stage.start(signals[:0]), signals, final=True) for signals, _ in cases]
+            outputs = [process_whole(stage, signals) for signals, _ in cases]
         except DivergenceError:
             return -100.0
         return float(

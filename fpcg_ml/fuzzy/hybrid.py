@@ -101,7 +101,6 @@ def premise_gradient(
 class Fit:
     premises: np.ndarray
     consequents: np.ndarray
-    equations: NormalEquations
     mean_squared_error: float
 
 
@@ -119,7 +118,7 @@ def fit_hybrid(
     def solved(premises: np.ndarray) -> Fit:
         equations = normal_equations(base, premises, x, y)
         consequents = equations.solve(ridge, prior)
-        return Fit(premises, consequents, equations, equations.mean_squared_error(consequents))
+        return Fit(premises, consequents, equations.mean_squared_error(consequents))
 
     best = fit = solved(premises)
     steps, last_sign = np.full(premises.shape, _FIRST_STEP), np.zeros(premises.shape)

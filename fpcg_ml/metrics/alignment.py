@@ -6,7 +6,7 @@ import numpy as np
 
 from fpcg_ml.catalog import build_stage
 from fpcg_ml.recording import Layout, Recording
-from fpcg_ml.stages import RATE_HZ, Extractor, FrontEnd, Signals
+from fpcg_ml.stages import RATE_HZ, Extractor, FrontEnd, Signals, process_whole
 
 _STANDARD_ERRORS = 5.0
 
@@ -16,7 +16,7 @@ def condition(recording: Recording, front_end: FrontEnd, extractors: Sequence[Ex
     raw = np.asarray(recording.signals, dtype=np.float64)
     signals = front_end.process(front_end.start(recording.layout), raw, final=True)
     for extractor in extractors:
-        signals = extractor.process(extractor.start(signals[:0]), signals, final=True)
+        signals = process_whole(extractor, signals)
     return signals
 
 

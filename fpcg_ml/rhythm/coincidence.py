@@ -4,7 +4,7 @@ from collections import deque
 
 from fpcg_ml.stages import TRACE_HZ, Notice, Rates
 
-_CLOSE_BPM = 5.0
+CLOSE_BPM = 5.0
 _WINDOW_POINTS = 10 * TRACE_HZ
 _WARN_SHARE = 0.8
 _CLEAR_SHARE = 0.3
@@ -26,7 +26,7 @@ class CoincidenceWatch:
         notices = []
         while self._fetal and self._maternal:
             time_s, fetal_bpm = self._fetal.popleft()
-            self._close.append(abs(fetal_bpm - self._maternal.popleft()) <= _CLOSE_BPM)
+            self._close.append(abs(fetal_bpm - self._maternal.popleft()) <= CLOSE_BPM)
             share = sum(self._close) / _WINDOW_POINTS
             if share >= _WARN_SHARE and not self._warned:
                 message = "The fetal rate runs with the maternal rate, and may be the mother's heart."

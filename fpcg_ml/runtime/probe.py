@@ -9,7 +9,7 @@ from fpcg_ml.errors import FpcgError
 from fpcg_ml.recording import Layout, Recording
 from fpcg_ml.runtime.bundle import Bundle
 from fpcg_ml.runtime.pipeline import Pipeline
-from fpcg_ml.stages import RATE_HZ, Signals
+from fpcg_ml.stages import RATE_HZ, Signals, process_whole
 
 BUNDLE_ARTIFACT = "model.fpcg"
 PROBE_ARTIFACT = "probe.safetensors"
@@ -52,7 +52,7 @@ def check_probe(bundle: Bundle, probe: Mapping[str, np.ndarray]) -> float:
         if index >= len(bundle.pipeline.extractors):
             raise _disagreement("the trained layer is missing")
         stage, signals = bundle.pipeline.extractors[index], Signals.of(rows[0], rows[1:])
-        output = stage.process(stage.start(signals[:0]), signals, final=True)
+        output = process_whole(stage, signals)
         # A layer with a delay has not answered the last samples.
         expected = probe["layer_output"]
         differences.append(_difference(expected, output.abdominal[0, : len(expected)]))

@@ -16,7 +16,7 @@ from fpcg_ml.metrics.signal import snr_db
 from fpcg_ml.recording import Recording
 from fpcg_ml.runtime.pipeline import build_pipeline
 from fpcg_ml.simulate.ecg import PAPER_SNR_DB, simulate_ecg
-from fpcg_ml.stages import Extractor, Signals
+from fpcg_ml.stages import Extractor, Signals, process_whole
 from fpcg_ml.studies.result import StudyResult
 from fpcg_ml.studies.tuning import build_stages, check_counts, describe, tune
 
@@ -63,7 +63,7 @@ class _Case:
         signals = self.signals
         try:
             for stage in stages:
-                signals = stage.process(stage.start(signals[:0]), signals, final=True)
+                signals = process_whole(stage, signals)
         except DivergenceError:
             return _DIVERGED_DB
         return snr_db(self.fetal, signals.abdominal[0])

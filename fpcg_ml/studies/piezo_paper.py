@@ -13,6 +13,7 @@ from tqdm import tqdm
 from fpcg_ml.baselines.bss import MultiLagSeparator
 from fpcg_ml.catalog import instantiate
 from fpcg_ml.metrics.agreement import bland_altman, spearman
+from fpcg_ml.metrics.alignment import condition
 from fpcg_ml.metrics.beats import BeatScore, score_beats
 from fpcg_ml.metrics.scoring import RecordScore, score_output, summarize
 from fpcg_ml.metrics.signal import sdr_db
@@ -20,7 +21,7 @@ from fpcg_ml.recording import Recording, Truth
 from fpcg_ml.runtime.pipeline import Output, build_pipeline
 from fpcg_ml.simulate import noise, simulate_pcg, sounds
 from fpcg_ml.simulate.rhythms import fetal_rhythm, maternal_rhythm
-from fpcg_ml.stages import RATE_HZ, Detector, Signals
+from fpcg_ml.stages import RATE_HZ, Detector, Signals, process_whole
 from fpcg_ml.studies.result import StudyResult
 from fpcg_ml.studies.tuning import build_stages, check_counts, describe, tune
 
@@ -131,15 +132,14 @@ def _output(recording: Recording, stages: list[Any]) -> Output:
 
 def _conditioned(recording: Recording) -> tuple[Truth, Signals]:
     """No trial changes the front end, so it runs once."""
-    front_end = instantiate("sensor", "piezo")
-    return recording.truth, front_end.process(front_end.start(recording.layout), recording.signals, True)
+    return recording.truth, condition(recording, instantiate("sensor", "piezo"))
 
 
 def _validation_score(cases: list[tuple[Truth, Signals]], stages: list[Any]) -> float:
     """F1 for a chain that ends in its own detector, and SDR for the others."""
     pairs: list[Any] = cases
     for stage in stages:
-        pairs = [(truth, stage.process(stage.start(given[:0]), given, final=True)) for truth, given in pairs]
+        pairs = [(truth, process_whole(stage, given)) for truth, given in pairs]
     if isinstance(stages[-1], Detector):
         return sum((score_beats(truth.beats_s, beats.time_s) for truth, beats in pairs), BeatScore()).f1
     return float(np.mean([sdr_db(truth.fetal, signals.abdominal[0]) for truth, signals in pairs]))

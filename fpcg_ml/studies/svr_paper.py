@@ -13,7 +13,7 @@ from fpcg_ml.metrics.signal import snr_db
 from fpcg_ml.recording import Truth
 from fpcg_ml.simulate import noise, sounds
 from fpcg_ml.simulate.rhythms import fetal_rhythm
-from fpcg_ml.stages import RATE_HZ, Beats, Rates, Signals
+from fpcg_ml.stages import RATE_HZ, Beats, Rates, Signals, process_whole
 from fpcg_ml.studies.result import StudyResult
 from fpcg_ml.studies.tuning import build_stages, check_counts, describe, tune
 
@@ -63,7 +63,7 @@ def _sound(seed: tuple[int, ...], duration_s: int, colour: str, input_db: float)
 
 def _denoised(sound: _Sound, stages: list[Any]) -> np.ndarray:
     signals = Signals.of(sound.noisy)
-    return stages[0].process(stages[0].start(signals[:0]), signals, final=True).abdominal[0]
+    return process_whole(stages[0], signals).abdominal[0]
 
 
 def _mean_snr_db(cases: list[_Sound], stages: list[Any]) -> float:

@@ -2,9 +2,7 @@
 
 import os
 
-# MLflow reads these when it is imported. The data are medical, so nothing is reported home; and its
-# own retries would wait four minutes for a server that is down.
-os.environ.setdefault("MLFLOW_DISABLE_TELEMETRY", "true")
+# MLflow reads these when it is imported. Its own retries would wait four minutes for a server that is down.
 os.environ.setdefault("MLFLOW_HTTP_REQUEST_MAX_RETRIES", "2")
 os.environ.setdefault("MLFLOW_HTTP_REQUEST_BACKOFF_FACTOR", "1")
 os.environ.setdefault("MLFLOW_SUPPRESS_PRINTING_URL_TO_STDOUT", "true")

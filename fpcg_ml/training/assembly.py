@@ -12,7 +12,7 @@ from fpcg_ml.metrics.directions import HEADINGS
 from fpcg_ml.recording import Layout, Recording
 from fpcg_ml.runtime.pipeline import default_model
 from fpcg_ml.training.cache import digest, local_cache, source_digest
-from fpcg_ml.training.config import STAGE_GROUPS, RunConfig, did_you_mean, flatten, with_values
+from fpcg_ml.training.config import REPEAT_KEYS, STAGE_GROUPS, RunConfig, did_you_mean, flatten, with_values
 from fpcg_ml.training.splits import Protocol
 
 DataModule = Any
@@ -187,7 +187,7 @@ def result_key(config: RunConfig) -> str:
 
 def settings_key(config: RunConfig) -> str:
     """Equal for resolved configs that differ in seed or fold alone."""
-    repeats = dict.fromkeys(("seed", "protocol.fold", "resume"))
+    repeats = dict.fromkeys((*REPEAT_KEYS, "resume"))
     return digest({k: v for k, v in with_values(config, repeats).items() if k not in _NOT_PART_OF_THE_RESULT})
 
 

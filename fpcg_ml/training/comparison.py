@@ -11,10 +11,10 @@ from fpcg_ml.errors import FpcgError
 from fpcg_ml.metrics.directions import COST
 from fpcg_ml.metrics.ranking import Entry
 from fpcg_ml.training.cache import digest
+from fpcg_ml.training.config import REPEAT_KEYS
 from fpcg_ml.training.evaluation import scores_from_json
 from fpcg_ml.training.store import Store
 
-_REPEAT_PARAMS = ("seed", "protocol.fold")
 _MAX_SETTINGS_IN_A_LABEL = 3
 
 
@@ -38,7 +38,7 @@ def load_entries(store: Store, runs: Sequence[Run], part: str = "test") -> list[
             group = groups.setdefault(
                 digest(tags["fpcg.settings"], tags["method"], tags["data_fingerprint"]), {}
             )
-            group[digest([params.get(key) for key in _REPEAT_PARAMS])] = run
+            group[digest([params.get(key) for key in REPEAT_KEYS])] = run
     if not groups:
         raise FpcgError(f"None of these runs has finished with {part} scores. Make some with 'fpcg run'.")
     members = [list(group.values()) for group in groups.values()]
@@ -66,9 +66,7 @@ def _labels(runs: list[Run]) -> list[str]:
         method, params = run.data.tags["method"], run.data.params
         rivals = [other.data.params for other in runs if other.data.tags["method"] == method]
         varied = [
-            k
-            for k in sorted(params)
-            if k not in _REPEAT_PARAMS and any(r.get(k) != params[k] for r in rivals)
+            k for k in sorted(params) if k not in REPEAT_KEYS and any(r.get(k) != params[k] for r in rivals)
         ]
         # Another data set or detector differs in all its settings; its name says enough.
         varied = [key for key in varied if "." not in key or key.partition(".")[0] not in varied]

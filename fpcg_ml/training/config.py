@@ -27,6 +27,8 @@ RunConfig = dict[str, Any]
 
 STAGE_GROUPS = ("sensor", "model", "detector", "rate")
 GROUPS = ("data", "test_data", *STAGE_GROUPS, "protocol", "trainer", "search", "experiment")
+REPEAT_KEYS = ("seed", "protocol.fold")
+"""Runs that differ in these alone are repeats of one method."""
 # Keys under these are checked against the class that takes them, which knows more than its YAML file.
 _OPEN_KEY = re.compile(rf"(data|test_data|{'|'.join(STAGE_GROUPS)}|trainer|tracking\.tags)\.[^=]+=")
 _MAX_GRID = 10_000

@@ -28,7 +28,7 @@ from fpcg_ml.runtime.bundle import load_bundle
 from fpcg_ml.runtime.onnx_extractor import OnnxExtractor
 from fpcg_ml.runtime.pipeline import Pipeline
 from fpcg_ml.runtime.probe import BUNDLE_ARTIFACT, PROBE_ARTIFACT, probe_signals, record_probe
-from fpcg_ml.stages import Extractor
+from fpcg_ml.stages import Extractor, process_whole
 
 if TYPE_CHECKING:
     from mlflow import MlflowClient
@@ -67,7 +67,7 @@ def module_to_stage(
     expected = module(primary, reference, None)[0][0, stage.delay :].numpy()
     if not np.isfinite(expected).all():
         raise FpcgError(f"{name} gives values that are not finite. Guard its divisions and logarithms.")
-    exported = stage.process(stage.start(probe[:0]), probe, final=True).abdominal[0, : len(expected)]
+    exported = process_whole(stage, probe).abdominal[0, : len(expected)]
     if not np.abs(exported - expected).max() <= _TOLERANCE * np.abs(expected).max():
         raise FpcgError(
             f"{name} gives another output in blocks of {block_samples} samples than for the whole signal. "

@@ -52,12 +52,9 @@ def fit_pipeline(config: RunConfig, data: DataModule, tracker: Tracker, is_verbo
     model, parts = config["model"], data.split()
     layout = plainest_layout(parts["test"] or data.recordings)
     data.front_end = catalog.build_stage("sensor", config["sensor"], FrontEnd)
-    data.before, after = (
-        [stage for entry in model.get(side) or () for stage in catalog.build_extractors(entry)]
-        for side in ("before", "after")
-    )
+    before, after = catalog.build_neighbours(model)
 
-    data.before = [*reference_builders(layout, model), *data.before]
+    data.before = [*reference_builders(layout, model), *before]
 
     def pipeline_with(*stages: Extractor) -> Pipeline:
         extractors = [*data.before, *stages, *after]

@@ -6,10 +6,8 @@ from typing import Any
 
 from fpcg_ml.errors import FpcgError
 from fpcg_ml.training.assembly import check_config, load_data
-from fpcg_ml.training.config import Composer, RunConfig, expand_grid, with_values
+from fpcg_ml.training.config import REPEAT_KEYS, Composer, RunConfig, expand_grid, with_values
 from fpcg_ml.training.splits import count_folds
-
-_REPEAT_KEYS = ("seed", "protocol.fold")
 
 
 @dataclass(frozen=True)
@@ -45,8 +43,8 @@ def plan_methods(composer: Composer, overrides: Sequence[str], is_grid: bool) ->
         if not (isinstance(methods, dict) and all(isinstance(own, list) for own in methods.values())):
             raise FpcgError("methods must map each label to a list of overrides, as in NLMS: [model=nlms].")
         varied = [text.lstrip("+") for text in varied]
-        repeat = [text.replace("=", " ") for text in varied if text.partition("=")[0] in _REPEAT_KEYS]
-        settings = [_short(text) for text in varied if text.partition("=")[0] not in _REPEAT_KEYS]
+        repeat = [text.replace("=", " ") for text in varied if text.partition("=")[0] in REPEAT_KEYS]
+        settings = [_short(text) for text in varied if text.partition("=")[0] not in REPEAT_KEYS]
         for label, own in methods.items():
             job_config = composer.compose([*point, *map(str, own)]) if own else config
             check_config(job_config)

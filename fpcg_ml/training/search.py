@@ -169,9 +169,7 @@ def _conclude(
     text, path = experiment_file(composer, winner), local_folder() / "tuned" / f"{stem}.yaml"
     tracker.log_file(f"{stem}/best.yaml", text)
     write_text(path, text)
-    values = ", ".join(
-        f"val/{name} {value:.4g}" for name, value in zip(search.objectives, best.values, strict=True)
-    )
+    values = trials.describe_values(search.objectives, best.values)
     report = (
         f"{search.method}: trial {best.number} is the best of {len(finished)}, with {values}\n"
         f"  {' '.join(f'{key}={value}' for key, value in settings.items())}\n"

@@ -112,7 +112,7 @@ def _run_trial(store: Store, study: optuna.Study, trial: optuna.Trial, search: S
             log_config(tracker, config)
             values = _validate(config, search, trial, tracker)
             tracker.set_tags({"pruned": str(values is None).lower()})
-        result = "pruned" if values is None else _shown(search.objectives, values)
+        result = "pruned" if values is None else describe_values(search.objectives, values)
     except StoreError:
         raise
     except Exception as error:
@@ -159,7 +159,7 @@ def _scores(
     return ((result.score, result.cpu_s) for result in evaluate(pipeline, recordings, tolerance_s))
 
 
-def _shown(objectives: list[str], values: list[float]) -> str:
+def describe_values(objectives: list[str], values: list[float]) -> str:
     return ", ".join(f"val/{name} {value:.4g}" for name, value in zip(objectives, values, strict=True))
 
 

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from fpcg_ml.rhythm.coincidence import CLOSE_BPM
 from fpcg_ml.runtime.daemon.monitor import Step
 from fpcg_ml.runtime.daemon.ring import Ring
 from fpcg_ml.runtime.events import Event
@@ -16,7 +17,6 @@ _TRACE_S = 20 * 60
 _WAVE_S = 11
 _WARNING_S = 30.0
 _MAX_WARNING_CODES = 32
-_COINCIDING_BPM = 5.0
 _RATE_KEYS = {"rate": "fhr_bpm", "maternal_rate": "mhr_bpm"}
 
 
@@ -63,7 +63,7 @@ class Display:
 
     def _rates_coincide(self) -> bool:
         fetal_bpm, maternal_bpm = (self.latest.get(kind, {}).get(key) for kind, key in _RATE_KEYS.items())
-        return bool(fetal_bpm and maternal_bpm and abs(fetal_bpm - maternal_bpm) <= _COINCIDING_BPM)
+        return bool(fetal_bpm and maternal_bpm and abs(fetal_bpm - maternal_bpm) <= CLOSE_BPM)
 
     def detail(self, sent: dict[str, int]) -> dict[str, Any]:
         """The waveform, and the points that a viewer lacks. `sent` is that viewer's place in each trace."""
