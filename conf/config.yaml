@@ -9,27 +9,44 @@ defaults:
   - rate: null
   - protocol: holdout
   - trainer: default
+  - optimizer: null  # these two default to the task's own choice
+  - scheduler: null
+  - loss: null
+  - augment: null  # these four also take a list, as in augment=[gain,noise]
+  - callbacks: null
+  - logger: null
+  - metrics: null
   - search: null
   - experiment: null
 
 seed: 0  # of the initial weights, the batch order and the search; generated data have data.seed
 seeds: null  # a list: one child run for each
 resume: null  # a checkpoint file, a run's id or name, or latest
+init_from: null  # the starting weights: a run's id or name, shipped, scratch, or a safetensors file
+bundle: null  # a .fpcg file to score as it is; model=FILE.fpcg sets it
+predictions: null  # a folder with another tool's output, to score in place of a pipeline
+offline: false  # let the stages use the whole record
 tolerance_s: 0.05  # of a beat match
 
-fit:
-  loss: auto  # supervised or truth_free; auto is supervised where the clean signal is known
-  lr: null  # of Adam; null is the module's `learning_rate`, else 0.05 for a `layer` and 0.003 for a bare module
-  batch_size: 8
-  window_s: 60.0  # each window starts from a fresh state
-  truncation_s: 5.0  # gradients reach this far back, and each such piece is one step
-  clip_norm: 100.0  # of a step's gradient; a tight limit would mute the stretches that matter most
+fit:  # null leaves a value to the task
+  stages: null  # which of model, detector and rate train, as in [model, detector]
+  loss: auto  # a model's target: supervised, beats or truth_free; auto takes the best truth there is
+  lr: null  # another name for optimizer.lr
+  batch_size: null
+  window_s: null
+  clip_norm: null  # of a step's gradient
+  num_workers: 0  # processes that make batches
+  truncation_s: 5.0  # a stateful canceller's gradients reach this far back, and each such piece is one step
+  lookahead_s: null  # how far a plain network's window reaches into the future
+  threshold: null  # the probability from which a plain detector reports a beat; null chooses it on validation
+  stiffness: null  # how firmly a plain detector's beats are held to a rhythm; 0 assumes none
 
 tracking:
   experiment: fpcg
   name: null
   tags: {}
   plots: true
+  audio: true  # false keeps patients' sound out of the run's page
   cache: true
   skip_finished: true  # false runs a sweep or search anew
 

@@ -1,10 +1,10 @@
-"""The public sets: `data=sufhsdb`, `fpcgdb`, `cinc2013`, `adfecgdb`, `nifecgdb` and `daisy`."""
+"""The public sets, such as `data=circor`, `data=sufhsdb` and `data=cinc2013`."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 from data_modules.base import RecordingDataModule
-from fpcg_ml.datasets import load_dataset
+from fpcg_ml.datasets.public import iter_dataset
 from fpcg_ml.recording import Recording
 
 
@@ -16,7 +16,7 @@ class PublicDataModule(RecordingDataModule):
         name: str,
         root: str | None = None,
         records: Sequence[str] | None = None,
-        hearts: str | None = None,
+        hearts: str | Sequence[str] | None = None,
         clips: bool | None = None,
         drop_unreliable: bool | None = None,
         **kwargs: Any,
@@ -26,5 +26,5 @@ class PublicDataModule(RecordingDataModule):
         super().__init__(**kwargs)
         self.set_name, self.root, self.records, self.options = name, root, records, options
 
-    def load(self) -> list[Recording]:
-        return load_dataset(self.set_name, self.root, self.records, **self.options)
+    def load(self) -> Iterator[Recording]:
+        return iter_dataset(self.set_name, self.root, self.records, **self.options)

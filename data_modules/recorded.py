@@ -1,10 +1,10 @@
 """A folder of your own recordings: `data=recorded`, `data=interferometer` and `data=piezo`."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 from data_modules.base import RecordingDataModule
-from fpcg_ml.datasets import load_folder
+from fpcg_ml.datasets.folder import Folder
 from fpcg_ml.errors import FpcgError
 from fpcg_ml.recording import Recording
 
@@ -26,15 +26,14 @@ class RecordedDataModule(RecordingDataModule):
         super().__init__(**kwargs)
         if root is None:
             raise FpcgError("Say where the recordings are: data.root=FOLDER.")
-        self.root = str(root)
+        self.root, self.skip_bad = str(root), skip_bad
         self.options: dict[str, Any] = {
             "sensor": sensor,
             "manifest": manifest,
             "abdominal": abdominal,
             "thoracic": thoracic,
             "fs": fs,
-            "skip_bad": skip_bad,
         }
 
-    def load(self) -> list[Recording]:
-        return load_folder(self.root, **self.options)
+    def load(self) -> Iterator[Recording]:
+        return Folder(self.root, **self.options).load(self.skip_bad)

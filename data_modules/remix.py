@@ -41,6 +41,8 @@ class RemixDataModule(RecordingDataModule):
         loose_sensor: bool | Sequence[bool] = False,
         fetuses: Sequence[str] | None = None,
         mothers: Sequence[int] | None = None,
+        body: str | Sequence[str] = "linear",
+        hardness: float | Sequence[float] | None = None,
         **kwargs: Any,
     ) -> None:
         super().__init__(**kwargs)
@@ -55,6 +57,8 @@ class RemixDataModule(RecordingDataModule):
             "sensor": sensor,
             "labelled": labelled,
             "loose_sensor": loose_sensor,
+            "body": body,
+            "hardness": hardness,
             "path_change": [
                 int((turn + 1) * path_change_share) > int(turn * path_change_share) for turn in range(records)
             ],

@@ -32,6 +32,8 @@ class SyntheticPcgDataModule(RecordingDataModule):
         dropouts_per_min: float = 0.0,
         mains_hz: float = 50.0,
         loose_sensor: bool | Sequence[bool] = False,
+        body: str | Sequence[str] = "linear",
+        hardness: float | Sequence[float] | None = None,
         **kwargs: Any,
     ) -> None:
         super().__init__(**kwargs)
@@ -51,6 +53,8 @@ class SyntheticPcgDataModule(RecordingDataModule):
             "dropouts_per_min": dropouts_per_min,
             "mains_hz": mains_hz,
             "loose_sensor": loose_sensor,
+            "body": body,
+            "hardness": hardness,
         }
         self.settings = in_turn(settings, records)
 

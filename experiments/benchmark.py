@@ -1,8 +1,8 @@
-"""Measure speed and memory, and write docs/performance.md.
+"""Measure speed and memory, print the tables, and put them into docs/performance.md.
 
     python experiments/benchmark.py [TOPIC ...]
 
-With topics, only their sections of the page are replaced. Run it on an idle machine.
+With no topic it measures those that run beside the release, in about six minutes. Use an idle machine.
 """
 
 import argparse
@@ -22,14 +22,11 @@ ROOT = Path(__file__).resolve().parents[1]
 sys.path.insert(0, str(ROOT))
 
 from experiments import benchmarks  # noqa: E402
+from experiments.benchmarks._versions import RELEASE_VARIABLE  # noqa: E402
 from fpcg_ml.atomic import write_text  # noqa: E402
 
-INTRODUCTION = """# Performance
-
-`python experiments/benchmark.py` measures every figure here and writes this page; add a topic ({topics})
-to measure that one alone. Each topic runs in a process of its own, on one thread unless it says otherwise.
-A ratio compares times from one run, on the same work.
-"""
+MAIN_TOPICS = ("runs", "training", "analyze", "daemon", "learned")
+_LESS_IS_BETTER = ("s", "ms", "MB")
 
 
 def topics() -> list[str]:
@@ -50,25 +47,39 @@ def _number(value: float) -> str:
     return f"{value:,.0f}" if abs(value) >= 100 else f"{value:.3g}"
 
 
-def _table_line(row: benchmarks.Row) -> str:
-    bounds = {"at least": row.at_least, "at most": row.at_most}
-    target = ", ".join(f"{word} {_number(bound)}" for word, bound in bounds.items() if bound is not None)
-    if row.value is None:
-        return f"| {row.name} | not measured | {target} | {row.note} |"
-    low = row.at_least is not None and not row.value >= row.at_least
-    high = row.at_most is not None and not row.value <= row.at_most
-    verdict = target and (": **missed**" if low or high else ": met")
-    return f"| {row.name} | {_number(row.value)} {row.unit} | {target}{verdict} | {row.note} |"
+def _commit() -> str:
+    found = subprocess.run(["git", "rev-parse", "--short", "HEAD"], cwd=ROOT, capture_output=True, text=True)
+    return found.stdout.strip() or "unknown"
+
+
+def _cells(row: benchmarks.Row) -> dict[str, str]:
+    cells = {"Figure": row.name, "Release": "", "Result": "not measured", "Gain": "", "Note": row.note}
+    if row.value is not None:
+        cells["Result"] = f"{_number(row.value)} {row.unit}"
+    if row.release is not None:
+        cells["Release"] = f"{_number(row.release)} {row.unit}"
+    if row.value and row.release:
+        gain = row.release / row.value if row.unit in _LESS_IS_BETTER else row.value / row.release
+        cells["Gain"] = f"{_number(gain)} x"
+    return cells
+
+
+def _table(rows: list[benchmarks.Row]) -> str:
+    """Markdown, without the columns that are empty."""
+    lines = [_cells(row) for row in rows]
+    columns = [name for name in lines[0] if any(line[name] for line in lines)]
+    rule = "|".join("---" if name in ("Figure", "Note") else "--:" for name in columns)
+    body = [f"| {' | '.join(line[name] for name in columns)} |" for line in lines]
+    return "\n".join([f"| {' | '.join(columns)} |", f"|{rule}|", *body])
 
 
 def _section(topic: str) -> str:
     module = importlib.import_module(f"experiments.benchmarks.{topic}")
-    table = ["| Figure | Result | Target | Note |", "|---|--:|---|---|", *map(_table_line, module.measure())]
     parts = [
         f"## {module.TITLE}",
         inspect.getdoc(module) or "",
-        "\n".join(table),
-        f"Measured on: {_machine()}.",
+        _table(module.measure()),
+        f"Measured at commit {_commit()} on: {_machine()}.",
     ]
     return "\n\n".join(parts) + "\n"
 
@@ -83,16 +94,26 @@ def _section_from_new_process(topic: str) -> str | None:
 
 
 def _update_page(page: Path, topic: str, section: str) -> None:
+    """Replace what stands between the topic's two marks. All else on the page is written by hand."""
     text = page.read_text(encoding="utf-8") if page.exists() else ""
-    pieces = re.split(r"\n<!-- topic: (\w+) -->\n", text)
-    sections = dict(zip(pieces[1::2], pieces[2::2], strict=True)) | {topic: section}
-    body = "".join(f"\n<!-- topic: {name} -->\n{sections[name]}" for name in topics() if name in sections)
-    write_text(page, INTRODUCTION.format(topics=", ".join(f"`{name}`" for name in topics())) + body)
+    opening, closing = f"<!-- topic: {topic} -->\n", f"<!-- end of {topic} -->\n"
+    before, is_there, rest = text.partition(opening)
+    write_text(
+        page, before + ("" if is_there else "\n") + opening + section + closing + rest.partition(closing)[2]
+    )
 
 
 def main() -> int:
     parser = argparse.ArgumentParser(description="Measure speed and memory, and write the performance page.")
-    parser.add_argument("topic", nargs="*", help=f"any of: {', '.join(topics())} (default: all)")
+    parser.add_argument(
+        "topic", nargs="*", help=f"any of: {', '.join(topics())} (default: {', '.join(MAIN_TOPICS)})"
+    )
+    parser.add_argument(
+        "--release",
+        type=Path,
+        metavar="DIR",
+        help=f"a copy of commit {benchmarks.RELEASE} (default: unpacked from git)",
+    )
     parser.add_argument("--page", type=Path, default=ROOT / "docs/performance.md", help="the page to update")
     parser.add_argument("--section", type=Path, help=argparse.SUPPRESS)
     arguments = parser.parse_args()
@@ -101,11 +122,15 @@ def main() -> int:
     if arguments.section:
         write_text(arguments.section, _section(arguments.topic[0]))
         return 0
+    if arguments.release:
+        if not (arguments.release / "fpcg_ml").is_dir():
+            parser.error(f"{arguments.release} holds no fpcg_ml folder")
+        os.environ[RELEASE_VARIABLE] = str(arguments.release.resolve())
     failures = 0
-    for topic in arguments.topic or topics():
+    for topic in arguments.topic or MAIN_TOPICS:
         print(f"Measuring {topic}...", file=sys.stderr)
         if section := _section_from_new_process(topic):
-            print(section)
+            print(section, flush=True)
             _update_page(arguments.page, topic, section)
         else:
             print(f"The {topic} benchmark failed; its section is unchanged.", file=sys.stderr)

@@ -5,10 +5,12 @@ the other keys are its fields, but for these:
 
 - `use`: the name of a config to start from.
 - `before`, `after`: extractor configs that run around this one.
-- `layer`: the torch module that trains this stage.
+- `layer`: the torch module that trains this stage. Beside it, `task` may name its `Task`, and
+  `torch_weights` a file of its weights.
 - `about`: notes for people and tools (`citation`, `sensors`, `needs`, a sensor's default methods).
 
-A field written `{_file_: NAME}` takes the content of a shipped weights file, or of a path.
+A field written `{_file_: NAME}` takes the content of a shipped weights file, or of a path. A field with
+a `_target_` of its own is built first.
 """
 
 import importlib
@@ -31,6 +33,11 @@ _STAGE_GROUPS = ("sensor", "model", "detector", "rate")
 
 Config = str | Mapping[str, Any]
 StageT = TypeVar("StageT", bound=Stage)
+
+
+def reserved_keys(mapping: Mapping[str, Any]) -> frozenset[str]:
+    """The keys of a config that are no arguments of its class."""
+    return RESERVED_KEYS | {"task", "torch_weights"} if "layer" in mapping else RESERVED_KEYS
 
 
 def config_names(group: str) -> list[str]:
@@ -64,7 +71,7 @@ def instantiate(group: str, config: Config) -> Any:
     if "_target_" not in mapping:
         raise FpcgError(f"This {group} config names no class. Give it a _target_ or a use key.")
     target = import_target(mapping["_target_"])
-    fields = {key: _field_value(value) for key, value in mapping.items() if key not in RESERVED_KEYS}
+    fields = {key: _field_value(value) for key, value in mapping.items() if key not in reserved_keys(mapping)}
     try:
         return target(**fields)
     except TypeError as error:
@@ -73,6 +80,11 @@ def instantiate(group: str, config: Config) -> Any:
 
 def build_stage(group: str, config: Config | Stage, kind: type[StageT]) -> StageT:
     """One stage, checked to be a `kind`."""
+    if not isinstance(config, Stage) and load_config(group, config).get("about", {}).get("untrained"):
+        raise FpcgError(
+            f"This {group} is a network with no weights. Train it with 'fpcg run {group}=NAME', and use the "
+            "bundle that 'fpcg export' writes."
+        )
     stage = config if isinstance(config, Stage) else instantiate(group, config)
     if not isinstance(stage, kind):
         raise FpcgError(f"A {group} must be a {kind.__name__}, and {type(stage).__name__} is not.")
@@ -103,19 +115,35 @@ def shipped_stage_class(name: str) -> type[Stage] | None:
 
 
 @cache
+def shipped_layers(group: str, target: str) -> set[str]:
+    """The layers that the shipped configs train this stage class with."""
+    texts = (path.read_text(encoding="utf-8") for path in (CONF_DIR / group).glob("*.yaml"))
+    own = (text for text in texts if f"_target_: {target}\n" in text)
+    return {layer for text in own for layer in re.findall(r"^layer: (\S+)", text, re.M)}
+
+
+@cache
 def _shipped_targets() -> dict[str, str]:
     texts = (p.read_text(encoding="utf-8") for g in _STAGE_GROUPS for p in (CONF_DIR / g).glob("*.yaml"))
-    targets = (target for text in texts for target in re.findall(r"_target_: (fpcg_ml[\w.]+)", text))
+    targets = (
+        target for text in texts for target in re.findall(r"_target_: (fpcg_ml\.(?!models)[\w.]+)", text)
+    )
     return {target.rpartition(".")[2]: target for target in targets}
 
 
 def _field_value(value: Any) -> Any:
     if isinstance(value, list):
         return tuple(_field_value(item) for item in value)
-    if not (isinstance(value, Mapping) and "_file_" in value):
-        return value
-    shipped = WEIGHTS_DIR / value["_file_"]
-    path = shipped if shipped.is_file() else Path(value["_file_"])
+    if isinstance(value, Mapping) and "_target_" in value:
+        return instantiate("model", value)
+    if isinstance(value, Mapping) and "_file_" in value:
+        return weights_path(value["_file_"]).read_bytes()
+    return value
+
+
+def weights_path(name: str) -> Path:
+    """The shipped weights file of that name, or else that path."""
+    path = WEIGHTS_DIR / name if (WEIGHTS_DIR / name).is_file() else Path(name)
     if not path.is_file():
-        raise FpcgError(f"The weights file {value['_file_']} does not exist. Check the path in the config.")
-    return path.read_bytes()
+        raise FpcgError(f"The weights file {name} does not exist. Check the path in the config.")
+    return path

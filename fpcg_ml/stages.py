@@ -29,7 +29,13 @@ MAX_LOOKAHEAD_S = 3.0
 
 @dataclass(frozen=True)
 class Notice:
-    """A warning about a stream; `code` is a stable name such as `clipping`."""
+    """A warning about a stream.
+
+    Args:
+        code: a stable name, such as `clipping`.
+        message: what happened and what to do, for people.
+        time_s: when, from the start of the stream.
+    """
 
     code: str
     message: str
@@ -40,8 +46,16 @@ class Notice:
 class Signals:
     """Conditioned float64 signals at `RATE_HZ`, each of shape (channels, time), always finite.
 
-    After the extractors, `abdominal[0]` is the fetal signal. `thoracic` (the mother's heart) and `breathing`
-    may have no rows. Where `valid` (time,) is false the samples are filler, and nothing may adapt to them.
+    Args:
+        abdominal: after the extractors, its first row is the fetal signal.
+        thoracic: the mother's heart. It may have no rows.
+        breathing: her breath. It may have no rows.
+        valid: (time,). Where it is false the samples are filler, and nothing may adapt to them.
+        notices: the stage's warnings, which the pipeline moves to `Output.notices`.
+
+    Example:
+        >>> signals = Signals.of(abdomen, chest)
+        >>> first_second = signals[:1000]
     """
 
     abdominal: np.ndarray
@@ -88,23 +102,86 @@ def _no_values() -> np.ndarray:
 
 @dataclass(frozen=True)
 class Beats:
-    """Beats that became final, in order. No later chunk holds one before `until_s`.
+    """Beats that became final, in order. Signal loss is the absence of beats.
 
-    `quality`, 0 to 1, says how far to trust a beat. Signal loss is the absence of beats.
+    Args:
+        until_s: no later chunk holds a beat before this time.
+        time_s: (beats,), from the start of the stream.
+        quality: (beats,), from 0 to 1: how far to trust each.
+        notices: the detector's warnings, which the pipeline moves to `Output.notices`.
     """
 
     until_s: float
     time_s: np.ndarray = field(default_factory=_no_values)
     quality: np.ndarray = field(default_factory=_no_values)
+    notices: tuple[Notice, ...] = ()
 
 
 @dataclass(frozen=True)
 class Rates:
-    """Points of a trace at multiples of 1 / `TRACE_HZ` s. `bpm` is NaN where the signal is lost."""
+    """Points of a heart rate trace.
+
+    Args:
+        time_s: (points,), multiples of 1 / `TRACE_HZ`.
+        bpm: (points,), NaN where the signal is lost.
+        quality: (points,), from 0 to 1, and 0 where it is lost.
+    """
 
     time_s: np.ndarray = field(default_factory=_no_values)
     bpm: np.ndarray = field(default_factory=_no_values)
     quality: np.ndarray = field(default_factory=_no_values)
+
+    @classmethod
+    def join(cls, parts: Sequence["Rates"]) -> "Rates":
+        """Concatenate in time."""
+        return cls(
+            np.concatenate([part.time_s for part in parts]),
+            np.concatenate([part.bpm for part in parts]),
+            np.concatenate([part.quality for part in parts]),
+        )
+
+    def __getitem__(self, points: slice) -> "Rates":
+        return Rates(self.time_s[points], self.bpm[points], self.quality[points])
+
+
+@dataclass(frozen=True)
+class Output:
+    """What a stretch of input made final. Each part has its own delay, and its own times from 0 s.
+
+    Args:
+        signals: what the extractors gave.
+        beats: the fetal beats that passed the checks.
+        rates: the fetal trace.
+        maternal_rates: the mother's trace, with no points if there is no thoracic signal.
+        notices: the warnings of all stages.
+    """
+
+    signals: Signals
+    beats: Beats
+    rates: Rates
+    maternal_rates: Rates
+    notices: tuple[Notice, ...]
+
+    @property
+    def fetal(self) -> np.ndarray:
+        """(time,): the extracted signal at 1 kHz."""
+        return self.signals.abdominal[0]
+
+    @classmethod
+    def join(cls, outputs: Sequence["Output"]) -> "Output":
+        """Concatenate consecutive outputs."""
+        beats = [output.beats for output in outputs]
+        return cls(
+            Signals.join([output.signals for output in outputs]),
+            Beats(
+                beats[-1].until_s,
+                np.concatenate([part.time_s for part in beats]),
+                np.concatenate([part.quality for part in beats]),
+            ),
+            Rates.join([output.rates for output in outputs]),
+            Rates.join([output.maternal_rates for output in outputs]),
+            tuple(notice for output in outputs for notice in output.notices),
+        )
 
 
 @dataclass(frozen=True)
@@ -115,6 +192,10 @@ class Stage:
     def lookahead_s(self) -> float:
         """The longest time between an input and the output that belongs to it."""
         return 0.0
+
+    def offline(self) -> Self:
+        """This stage for a whole record, where it may wait as long as it likes. Its memory must stay flat."""
+        return self
 
 
 class FrontEnd(Stage, ABC):
@@ -133,8 +214,13 @@ class Extractor(Stage, ABC):
     """Replaces the abdominal channels with a better estimate of the fetal signal."""
 
     @property
+    def lead_in_s(self) -> float:
+        """Offline, it first hears this much of the record, to warm up. Not if it has its own `offline`."""
+        return 10.0 if type(self).offline is Stage.offline else 0.0
+
+    @property
     def detector_leak(self) -> float:
-        """The share of what this stage removed that the detector still hears, if the stage is the last."""
+        """No longer read: the pipeline's check against the mother does the leak's job for any chain."""
         return 0.0
 
     @abstractmethod
@@ -142,18 +228,24 @@ class Extractor(Stage, ABC):
         """The state of a new stream with the channels of `empty`. Raises FpcgError if they do not suit."""
 
     @abstractmethod
-    def process(self, state: Any, chunk: Signals, final: bool = False) -> Signals: ...
+    def process(self, state: Any, chunk: Signals, final: bool = False) -> Signals:
+        """The next output samples that are ready, which may be none. With `final`, all that are left."""
 
 
 class Detector(Stage, ABC):
     """Finds beats in the abdominal channels."""
 
     @abstractmethod
-    def start(self, empty: Signals) -> Any: ...
+    def start(self, empty: Signals) -> Any:
+        """The state of a new stream with the channels of `empty`."""
 
     @abstractmethod
     def process(self, state: Any, chunk: Signals, final: bool = False) -> Beats:
         """With `final`, `until_s` is the length of the stream."""
+
+    def ongoing_warnings(self, state: Any) -> tuple[str, ...]:
+        """The codes of this detector's notices whose episode has not ended."""
+        return ()
 
     def within(self, budget_s: float) -> Self:
         """This detector with its look-ahead cut to `budget_s`, if it can trade accuracy for delay."""
@@ -164,7 +256,11 @@ class RateEstimator(Stage, ABC):
     """Turns beats into a trace with no point left out. Its look-ahead does not delay the beats."""
 
     @abstractmethod
-    def start(self) -> Any: ...
+    def start(self) -> Any:
+        """The state of a new stream."""
+
+    def listen(self, state: Any, chunk: Signals, final: bool = False) -> None:
+        """Hear the extractors' output, before each `process`. Most estimators need only the beats."""
 
     @abstractmethod
     def process(self, state: Any, beats: Beats, final: bool = False) -> Rates:

@@ -11,7 +11,13 @@ from fpcg_ml.stages import RATE_HZ, Extractor, Signals
 
 @dataclass(frozen=True)
 class Window:
-    """`signals[keep]` is the new hop, and the rest is its context. `start` is the first sample's number."""
+    """One hop with its context.
+
+    Args:
+        signals: the hop and the samples around it.
+        keep: where in `signals` the hop lies.
+        start: the number of the first sample of `signals` in the stream.
+    """
 
     signals: Signals
     keep: slice
@@ -58,7 +64,13 @@ class WindowedState:
 
 @dataclass(frozen=True)
 class WindowedExtractor(Extractor):
-    """An extractor that works hop by hop, seeing `past_s` before each hop and `future_s` after it."""
+    """An extractor that works hop by hop. A subclass gives `transform`.
+
+    Args:
+        hop_s: how much it answers at a time.
+        past_s: how much it sees before each hop.
+        future_s: how much it sees after it. The look-ahead is this plus `hop_s`.
+    """
 
     hop_s: float = 0.5
     past_s: float = 0.25

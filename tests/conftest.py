@@ -5,6 +5,7 @@ import pytest
 
 # Test workers share the cores; BLAS and torch threads on top of them only fight.
 os.environ.setdefault("OMP_NUM_THREADS", "1")
+pytest_plugins = ["tests.project"]
 
 
 @pytest.fixture(scope="session")

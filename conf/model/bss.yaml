@@ -4,5 +4,5 @@ gate: 0.3
 memory_s: 12.0
 about:
   summary: One eigen-decomposition of summed lagged covariances, behind a correlation gate.
-  citation: The four-channel piezo fPCG paper
+  citation: Ibrahim et al., Front. Physiol. 8, 764 (2017)
   needs: several_channels

@@ -1,4 +1,4 @@
-# The rules are written by experiments/learned_canceller/train.py, and explained in the class.
+# `fpcg run experiment=train_learned_canceller model=kalman` trains the rules, which the class explains.
 _target_: fpcg_ml.extractors.kalman.KalmanCanceller
 layer: fpcg_ml.models.KalmanLayer
 memory_s: 9.301

@@ -1,4 +1,4 @@
-# The rules and both networks are written by experiments/learned_canceller/train.py.
+# `fpcg run experiment=train_learned_canceller` trains the rules and both networks.
 _target_: fpcg_ml.extractors.kalman.LearnedCanceller
 layer: fpcg_ml.models.KalmanLayer
 steering: {_file_: canceller_steering.onnx}

@@ -2,6 +2,6 @@ _target_: fpcg_ml.sensors.acoustic.AcousticFrontEnd
 band_hz: [0.75, 400.0]
 about:
   summary: Microphones and stethoscopes, resampled to 1 kHz and band-passed.
-  model: {with_reference: learned_canceller, several_channels: none, one_channel: none}
+  model: {with_reference: learned_mask, several_channels: convolutive, one_channel: none}
   detector: learned
   maternal: maternal_sounds

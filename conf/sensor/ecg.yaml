@@ -6,5 +6,5 @@ about:
   summary: ECG electrodes, resampled to 1 kHz, freed of mains hum and band-passed.
   model: {with_reference: template, several_channels: template, one_channel: template}
   reference: abdominal_reference
-  detector: fetal_qrs
+  detector: qrs_network
   maternal: maternal_qrs

@@ -6,6 +6,6 @@ follow_drift: true
 about:
   summary: Fibre-optic sensors, as three detectors behind a 3x3 coupler or as demodulated phase.
   citation: Martinek et al., Sensors 17, 890 (2017)
-  model: {with_reference: learned_canceller, several_channels: none, one_channel: none}
+  model: {with_reference: learned_mask, several_channels: none, one_channel: none}
   detector: learned
   maternal: maternal_sounds

@@ -8,17 +8,19 @@ import time
 from collections.abc import Callable
 from dataclasses import dataclass
 
+RELEASE = "1d5fe85"
+"""The commit that today's code is compared with."""
+
 
 @dataclass(frozen=True)
 class Row:
-    """One figure, with its target if it has one. `value` is None when it could not be measured."""
+    """One figure, and the release's if that was measured too. `value` is None when it could not be."""
 
     name: str
     value: float | None
     unit: str
-    at_least: float | None = None
-    at_most: float | None = None
     note: str = ""
+    release: float | None = None
 
 
 def best_seconds(*works: Callable[[], object], repeats: int = 5) -> list[float]:

@@ -1,72 +1,67 @@
-"""`fpcg analyze` with its default model, on a simulated two-channel WAV at 1 kHz and -10 dB, report included.
-Start-up times are of a new process with a warm kernel cache. Memory is the peak resident size of a process.
-Long files repeat a 12-minute simulation.
+"""`fpcg analyze` with each version's default stages, on simulated WAV files at 1 kHz, report included.
+
+The ECG has four abdominal leads and no chest lead. A speed is that of a process which has already analysed a
+short file. The times are from start to exit, with a warm kernel cache. Beside the release, the best of
+three counts.
 """
 
-import subprocess
-import sys
 import tempfile
 from pathlib import Path
 
-import numpy as np
 import soundfile
 
-from experiments.benchmarks import Row, best_seconds
-from fpcg_ml.formats import open_input
-from fpcg_ml.runtime.analysis import analyze
-from fpcg_ml.simulate import simulate_pcg
+from experiments.benchmarks import Row
+from experiments.benchmarks._versions import NOW, Version, least_of_both
+from fpcg_ml.simulate import simulate_ecg, simulate_pcg
 
 TITLE = "analyze"
-_ROLES = ("--thoracic", "1", "--abdominal", "2")
-# A child's peak starts from its parent's size, so a small process in between does the measuring.
-_PEAK_SCRIPT = """
-import resource, subprocess, sys
-subprocess.run(sys.argv[1:], check=True, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL)
-print(resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss)
+_TWO_CHANNELS = ("--thoracic", "1", "--abdominal", "2")
+_BATCH_FILES = 6
+_SPEED_SCRIPT = """
+import sys, time
+from fpcg_ml.cli.main import main
+for path in sys.argv[1:3]:
+    started_s = time.perf_counter()
+    assert main(["analyze", path, *sys.argv[3:], "--out", "out"]) == 0
+print(time.perf_counter() - started_s)
 """
 
 
+def _warm_seconds(version: Version, scratch: Path, *arguments: object) -> float:
+    return float(version.python(scratch, "-c", _SPEED_SCRIPT, *arguments).split()[-1])
+
+
 def measure() -> list[Row]:
-    signals = simulate_pcg(duration_s=720, snr_db=-10).signals
-    with tempfile.TemporaryDirectory() as scratch:
-        out = Path(scratch)
-        wavs = {minutes: _write(out / f"{minutes}.wav", signals, minutes) for minutes in (1, 6, 20, 60, 180)}
+    sound, ecg = simulate_pcg(duration_s=300, snr_db=-10), simulate_ecg(duration_s=120)
+    assert sound.truth.fetal is not None
+    cases = {
+        "ECG, four leads, 2 minutes": (
+            ecg.signals[list(ecg.layout.abdominal)],
+            ("--sensor", "ecg", "--abdominal", "1,2,3,4"),
+        ),
+        "Sound, chest and abdomen, 5 minutes": (sound.signals, _TWO_CHANNELS),
+        "Sound, one microphone, 5 minutes": (sound.truth.fetal[None], ()),
+    }
+    with tempfile.TemporaryDirectory() as folder:
+        scratch, rows = Path(folder), []
 
-        def in_process(minutes: int) -> None:
-            analyze(open_input(wavs[minutes], thoracic=1, abdominal=2), out)
+        def write(name: str, signals: object) -> Path:
+            soundfile.write(scratch / f"{name}.wav", signals, 1000, subtype="FLOAT")
+            return scratch / f"{name}.wav"
 
-        def command(minutes: int) -> list[str]:
-            return [sys.executable, "-m", "fpcg_ml", "analyze", str(wavs[minutes]), *_ROLES, "--out", scratch]
-
-        help_s, one_minute_s = best_seconds(
-            lambda: _run([sys.executable, "-m", "fpcg_ml", "--help"]), lambda: _run(command(1)), repeats=2
-        )
-        short_s, usual_s, long_s = best_seconds(
-            lambda: in_process(6), lambda: in_process(20), lambda: in_process(60), repeats=1
-        )
-        short_mb, long_mb, longest_mb = (_peak_mb(command(minutes)) for minutes in (6, 60, 180))
-    return [
-        Row("`fpcg --help`", help_s, "s", at_most=0.3),
-        Row("A one-minute file, from start to exit", one_minute_s, "s", at_most=3),
-        Row("A 20-minute record, once started", 1200 / usual_s, "x real time", at_least=300),
-        Row("Time for 60 minutes over that for 6", long_s / short_s, "x", at_most=11),
-        Row("Memory for 60 minutes over that for 6", long_mb / short_mb, "x", at_most=1.2),
-        Row("Memory for 3 hours", longest_mb, "MB", at_most=500),
-    ]
-
-
-def _write(path: Path, signals: np.ndarray, minutes: int) -> Path:
-    samples, period = 60_000 * minutes, signals.shape[1]
-    with soundfile.SoundFile(path, "w", 1000, len(signals)) as wav:
-        for start in range(0, samples, period):
-            wav.write(signals[:, : samples - start].T)
-    return path
-
-
-def _run(command: list[str]) -> str:
-    return subprocess.run(command, check=True, capture_output=True, text=True).stdout
-
-
-def _peak_mb(command: list[str]) -> float:
-    bytes_per_unit = 1 if sys.platform == "darwin" else 1024
-    return int(_run([sys.executable, "-c", _PEAK_SCRIPT, *command])) * bytes_per_unit / 1e6
+        for name, (signals, options) in cases.items():
+            files = write("short", signals.T[:20_000]), write("long", signals.T)
+            taken_s = least_of_both(_warm_seconds, scratch, *files, *options)
+            now, release = (signals.shape[1] / 1000 / each_s for each_s in taken_s)
+            rows.append(Row(name, now, "x real time", release=release))
+        batch = [write(f"bed{number}", sound.signals.T) for number in range(_BATCH_FILES)]
+        options = (*_TWO_CHANNELS, "--out", "out")
+        minute = write("minute", sound.signals.T[:60_000])
+        for name, paths in (
+            ("A file of one minute", [minute]),
+            (f"{_BATCH_FILES} files of 5 minutes", batch),
+        ):
+            now_s, release_s = least_of_both(Version.seconds, scratch, "analyze", *paths, *options)
+            rows.append(Row(name, now_s, "s", release=release_s))
+        one_job_s = NOW.seconds(scratch, "analyze", *batch, *options, "--jobs", 1)
+    return [*rows, Row("The same with `--jobs 1`", one_job_s, "s")]

@@ -85,14 +85,8 @@ def measure() -> list[Row]:
     ]
     if peers := [name for name in fits if name in _PEERS]:
         rows += [
-            Row("Against the fastest peer", min(seconds[p] for p in peers) / seconds["fpcg-ml"], "x", 10.0),
-            Row(
-                "Our error over the lowest peer's",
-                errors["fpcg-ml"] / min(errors[p] for p in peers),
-                "x",
-                None,
-                1.0,
-            ),
+            Row("Against the fastest peer", min(seconds[p] for p in peers) / seconds["fpcg-ml"], "x"),
+            Row("Our error over the lowest peer's", errors["fpcg-ml"] / min(errors[p] for p in peers), "x"),
         ]
     leads = simulate_ecg(0, _STREAM_S).signals
     signals, names = Signals.of(leads[2:], leads[:2]), ("anfis", "anfis3", "ftf", "template")

@@ -1,151 +1,112 @@
-"""`fpcg serve` runs a bundle of `model=nlms` with the default detector in its own process, and the Python
-client feeds it from another, on loopback, with simulated two-channel 1 kHz recordings as float32.
+"""`fpcg serve default --record` gets simulated chest and abdomen signals at 1 kHz, in float32 frames of
+100 ms, on loopback. The sender runs on the same cores. All streams of a trial begin within 100 ms, which is
+the hard case: their heavy steps fall due together. A trial lasts 6 s, on a new daemon.
 
-- **Load:** 200 streams with recording on send 100 ms frames for 15 s, each on its own clock with a random
-  phase, all beginning together. Latency runs from the moment a frame is due to its reply, so a client that
-  falls behind counts too. A stream is whole if every frame is acknowledged as recorded and its beats are
-  those of the offline pipeline.
-- **Start:** from starting the process to the reply to the first frame, with a warm kernel cache.
-- **Endurance:** one stream sends 24 hours in 10 s frames, as fast as they are answered. Growth is the
-  resident memory at the end less that after the first hour.
+Latency runs from the moment a frame is due to its reply, which holds the events that the frame made final.
+The most streams are found by bisection, to about 10 %, and a refused stream does not count. A stream is
+whole if every frame was acknowledged as recorded and its beats are those of the offline pipeline. CPU time
+and memory are those of the daemon and its workers together.
 """
 
-import asyncio
-import gc
-import subprocess
+import math
+import os
 import sys
-import tempfile
 import time
-from collections.abc import Iterator
-from contextlib import AsyncExitStack, contextmanager
 from dataclasses import replace
-from pathlib import Path
 
 import numpy as np
-import psutil
 
 from experiments.benchmarks import Row
+from experiments.benchmarks._load import FRAME_SAMPLES, Trial, memory_mb, run_trial, serving
+from experiments.benchmarks._versions import NOW, Version, both
 from fpcg_ml.recording import Recording
-from fpcg_ml.runtime.bundle import save_bundle
-from fpcg_ml.runtime.client import AsyncClient, Client
-from fpcg_ml.runtime.daemon import event_loop
-from fpcg_ml.runtime.pipeline import Pipeline, build_pipeline
+from fpcg_ml.runtime.client import Client
+from fpcg_ml.runtime.pipeline import build_pipeline
 from fpcg_ml.simulate import simulate_pcg
 
 TITLE = "The daemon"
 
-STREAMS = 200
-FRAME_SAMPLES = 100
-FRAME_S = 0.1
-LOAD_FRAMES = 150
-ENDURANCE_HOURS = 24
-ENDURANCE_FRAME_SAMPLES = 10_000
-
-
-@contextmanager
-def serving(bundle: Path, *options: str) -> Iterator[tuple[str, psutil.Process]]:
-    command = [sys.executable, "-m", "fpcg_ml", "serve", str(bundle), "--port", "0", *options]
-    with subprocess.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.DEVNULL, text=True) as daemon:
-        try:
-            assert daemon.stdout is not None
-            yield daemon.stdout.readline().split()[-1], psutil.Process(daemon.pid)
-        finally:
-            daemon.terminate()
-
-
-def resident_mb(process: psutil.Process) -> float:
-    return process.memory_info().rss / 1e6
-
-
-def cpu_s(process: psutil.Process) -> float:
-    return sum(process.cpu_times()[:2])
-
-
-def start(bundle: Path, recording: Recording) -> list[Row]:
-    timings_s = []
-    for _ in range(3):
-        started = time.perf_counter()
-        with (
-            serving(bundle) as (url, daemon),
-            Client(url, "one", recording.layout, dtype="float32") as client,
-        ):
-            client.send(recording.signals[:, :FRAME_SAMPLES])
-            timings_s.append(time.perf_counter() - started)
-            client.send(recording.signals[:, FRAME_SAMPLES:60_000])
-            memory_mb = resident_mb(daemon)
-    return [
-        Row("Start to the first reply", min(timings_s), "s", at_most=3.0),
-        Row("Memory with one stream", memory_mb, "MB", at_most=300.0),
-    ]
-
-
-async def load(url: str, daemon: psutil.Process, pipeline: Pipeline, recording: Recording) -> list[Row]:
-    random = np.random.default_rng(0)
-    length = LOAD_FRAMES * FRAME_SAMPLES
-    firsts = random.integers(recording.signals.shape[1] - length, size=STREAMS)
-    signals = [recording.signals[:, first : first + length] for first in firsts]
-    latencies_s: list[float] = []
-
-    async def feed(client: AsyncClient, samples: np.ndarray, due: float) -> tuple[list[float], bool]:
-        beats_s, is_recorded = [], True
-        for frame in np.split(samples, LOAD_FRAMES, axis=1):
-            due += FRAME_S
-            await asyncio.sleep(due - time.perf_counter())
-            events = await client.send(frame)
-            latencies_s.append(time.perf_counter() - due)
-            is_recorded &= client.last_ack["recorded"]
-            beats_s += [event["time_s"] for event in events if event["type"] == "beat"]
-        return beats_s, is_recorded
-
-    async with AsyncExitStack() as stack:
-        clients = [
-            await stack.enter_async_context(AsyncClient(url, f"bed {bed}", recording.layout, dtype="float32"))
-            for bed in range(STREAMS)
-        ]
-        gc.freeze()  # or the collections of this process would count as the daemon's latency
-        dues, before_s = time.perf_counter() + FRAME_S * random.random(STREAMS), cpu_s(daemon)
-        results = await asyncio.gather(*map(feed, clients, signals, dues))
-        used_s, memory_mb = cpu_s(daemon) - before_s, resident_mb(daemon)
-        whole = 0
-        for client, samples, (beats_s, is_recorded) in zip(clients, signals, results, strict=True):
-            beats_s += [event["time_s"] for event in await client.finish() if event["type"] == "beat"]
-            offline_s = pipeline.run(replace(recording, signals=samples)).beats.time_s.tolist()
-            whole += is_recorded and beats_s == [round(time_s, 6) for time_s in offline_s]
-    median_ms, p99_ms = 1000 * np.quantile(latencies_s, [0.5, 0.99])
-    return [
-        Row(f"{STREAMS} streams: frame to reply, p99", p99_ms, "ms", at_most=50.0),
-        Row(f"{STREAMS} streams: frame to reply, median", median_ms, "ms"),
-        Row(f"{STREAMS} streams: whole", whole, "streams", at_least=STREAMS),
-        Row(f"{STREAMS} streams: load on one core", 100 * used_s / (LOAD_FRAMES * FRAME_S), "%"),
-        Row(f"{STREAMS} streams: memory", memory_mb, "MB"),
-    ]
-
-
-def endurance(url: str, daemon: psutil.Process, recording: Recording) -> list[Row]:
-    frames = np.split(recording.signals, recording.signals.shape[1] // ENDURANCE_FRAME_SAMPLES, axis=1)
-    frames_per_hour = round(3600 * recording.layout.fs / ENDURANCE_FRAME_SAMPLES)
-    hourly_mb, started = [], time.perf_counter()
-    with Client(url, "day", recording.layout, dtype="float32") as client:
-        for _ in range(ENDURANCE_HOURS):
-            for index in range(frames_per_hour):
-                client.send(frames[index % len(frames)])
-            hourly_mb.append(resident_mb(daemon))
-    speed = ENDURANCE_HOURS * 3600 / (time.perf_counter() - started)
-    return [
-        Row(f"{ENDURANCE_HOURS} hours: memory growth", hourly_mb[-1] - hourly_mb[0], "MB", at_most=5.0),
-        Row(f"{ENDURANCE_HOURS} hours: speed", speed, "x real time"),
-    ]
+_TRIAL_SAMPLES = 6000
+_SIGNALS = 10
+_FEW_STREAMS = 50
+_P99_MS = 100.0
+_BISECTIONS = 4
+_UNLIMITED = ("--max-streams", "100000")
 
 
 def measure() -> list[Row]:
-    recording = simulate_pcg(seed=0, duration_s=600.0)
-    recording = replace(recording, signals=recording.signals.astype(np.float32))
-    pipeline = build_pipeline(recording.layout, "nlms")
-    with tempfile.TemporaryDirectory() as folder:
-        bundle = Path(folder) / "nlms.fpcg"
-        save_bundle(pipeline, recording.layout, bundle)
-        rows = start(bundle, recording)
-        with serving(bundle, "--record", folder) as (url, daemon):
-            rows += event_loop.run(load(url, daemon, pipeline, recording))
-        with serving(bundle) as (url, daemon):
-            return rows + endurance(url, daemon, recording)
+    recording = simulate_pcg(duration_s=_SIGNALS * _TRIAL_SAMPLES / 1000, snr_db=-5)
+    signals = np.split(recording.signals.astype(np.float32), _SIGNALS, axis=1)
+    (start_s, one_mb), (release_start_s, release_one_mb) = (_start(each, recording) for each in both())
+    few, release_few = (run_trial(version, _FEW_STREAMS, signals) for version in both())
+    most, release_most = (_most(*each, signals) for each in zip(both(), (few, release_few), strict=True))
+    streams = len(most.latencies_ms)
+    flood, release_flood = (run_trial(version, 3 * streams, signals) for version in both())
+    pipeline = build_pipeline(recording.layout)
+    offline_s = [pipeline.run(replace(recording, signals=each)).beats.time_s.tolist() for each in signals]
+    whole = sum(
+        beats_s == [round(time_s, 6) for time_s in offline_s[number % _SIGNALS]]
+        for number, beats_s in enumerate(most.beats_s)
+    )
+    offered = f"Offered {3 * streams} streams"
+    return [
+        Row(
+            f"Most streams with a p99 under {_P99_MS:g} ms",
+            _carried(most),
+            "streams",
+            release=_carried(release_most),
+        ),
+        Row("At that load: p99", most.p99_ms, "ms", f"The release's was {release_most.p99_ms:.0f} ms"),
+        Row("At that load: whole streams", whole, "streams"),
+        Row("At that load: CPU for a second of one stream", most.cpu_ms, "ms", release=release_most.cpu_ms),
+        Row(
+            "At that load: memory", most.memory_mb, "MB", f"The release's was {release_most.memory_mb:.0f} MB"
+        ),
+        Row(
+            f"{offered}: taken",
+            len(flood.latencies_ms),
+            "streams",
+            f"The release took {len(release_flood.latencies_ms)}",
+        ),
+        Row(f"{offered}: p99 of those taken", flood.p99_ms, "ms", release=release_flood.p99_ms),
+        Row(f"{_FEW_STREAMS} streams: p99", few.p99_ms, "ms", release=release_few.p99_ms),
+        Row("Start to the first reply", start_s, "s", release=release_start_s),
+        Row("Memory with one stream", one_mb, "MB", release=release_one_mb),
+    ]
+
+
+def _start(version: Version, recording: Recording) -> tuple[float, float]:
+    """Seconds and megabytes, of the second start: the first may compile kernels."""
+    for _ in range(2):
+        started_s = time.perf_counter()
+        with serving(version) as (url, daemon), Client(url, "one", recording.layout) as client:
+            client.send(recording.signals[:, :FRAME_SAMPLES])
+            taken_s = time.perf_counter() - started_s
+            client.send(recording.signals[:, FRAME_SAMPLES:])
+            used_mb = memory_mb(daemon)
+    return taken_s, used_mb
+
+
+def _carried(trial: Trial) -> int | None:
+    is_carried = len(trial.latencies_ms) == len(trial.beats_s) and trial.p99_ms < _P99_MS
+    return len(trial.latencies_ms) if is_carried else None
+
+
+def _most(version: Version, few: Trial, signals: list[np.ndarray]) -> Trial:
+    """The largest trial that passed, or else `few`. The cost of a few streams tells where to look."""
+    cores = (os.cpu_count() or 1) if version is NOW else 1
+    high = 1.3 * cores * 1000 / few.cpu_ms
+    low, best = high / 4, few
+    for _ in range(_BISECTIONS):
+        streams = round(math.sqrt(low * high))
+        trial = run_trial(version, streams, signals, *_UNLIMITED)
+        taken = len(trial.latencies_ms)
+        print(f"  {version.name}: {taken} of {streams} streams, p99 {trial.p99_ms:.0f} ms", file=sys.stderr)
+        if _carried(trial):
+            low, best = streams, trial
+        else:
+            high = streams
+            if trial.p99_ms < _P99_MS and taken > (_carried(best) or 0):
+                # It refused some and kept the rest on time, so that is all it will take.
+                return replace(trial, beats_s=trial.beats_s[:taken])
+    return best

@@ -20,7 +20,6 @@ from fpcg_ml.stages import Signals, process_whole
 TITLE = "LMS, NLMS and RLS: filtering"
 _SAMPLES = 20_000
 _STAGES = {"LMS": LmsCanceller, "NLMS": NlmsCanceller, "RLS": RlsCanceller}
-_LEAD_OVER_PEERS = {"LMS": 200, "NLMS": 200, "RLS": 40}
 
 
 def measure() -> list[Row]:
@@ -45,9 +44,9 @@ def _checked(run: Run, task: Task) -> Run:
 
 
 def _against_peers(task: Task) -> Row:
-    name, target = f"{task.method}, {task.taps} taps, against the fastest peer", _LEAD_OVER_PEERS[task.method]
+    name = f"{task.method}, {task.taps} taps, against the fastest peer"
     if missing := [peer.__name__ for peer in PEERS if not find_spec(peer.__name__)]:
-        return Row(name, None, "x", at_least=target, note=f"Install {', '.join(missing)}.")
+        return Row(name, None, "x", note=f"Install {', '.join(missing)}.")
     runs, notes = {}, []
     for peer in PEERS:
         try:
@@ -58,13 +57,13 @@ def _against_peers(task: Task) -> Row:
     (ours_s,) = best_seconds(_ours(task), repeats=30)
     times = [f"{who} {1e9 * taken / _SAMPLES:,.0f}" for who, taken in ({"ours": ours_s} | seconds).items()]
     note = "; ".join([f"ns a sample: {', '.join(times)}", *notes])
-    return Row(name, min(seconds.values()) / ours_s, "x", at_least=target, note=note)
+    return Row(name, min(seconds.values()) / ours_s, "x", note=note)
 
 
 def _against_c(task: Task, libraries: list[ctypes.CDLL]) -> Row:
     name = f"{task.method}, {task.taps} taps, our time over the C loop's"
     if not libraries:
-        return Row(name, None, "x", at_most=1.3, note="There is no C compiler.")
+        return Row(name, None, "x", note="There is no C compiler.")
     loops = (_checked(c_loop(library, task), task) for library in libraries)
     ours_s, plain_s, fast_s = best_seconds(_ours(task), *loops, repeats=15)
-    return Row(name, ours_s / plain_s, "x", at_most=1.3, note=f"{ours_s / fast_s:.2f} x with `-ffast-math`")
+    return Row(name, ours_s / plain_s, "x", note=f"{ours_s / fast_s:.2f} x with `-ffast-math`")

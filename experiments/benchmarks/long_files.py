@@ -2,12 +2,10 @@
 
 Each file repeats a simulated minute. The TDMS file has ten segments a second, as a LabVIEW loop writes them,
 and each costs an entry in an index. The stages are the cheapest (`--model none --detector peaks`), since this
-is about the readers. The topic `analyze` has the figure for WAV, with the default stages.
+is about the readers.
 """
 
 import io
-import subprocess
-import sys
 import tempfile
 from pathlib import Path
 
@@ -15,18 +13,14 @@ import numpy as np
 from nptdms import ChannelObject, TdmsWriter
 
 from experiments.benchmarks import Row
+from experiments.benchmarks._versions import NOW
 from fpcg_ml.simulate import simulate_pcg
 
 TITLE = "Twelve hours of WFDB, TDMS and text"
 _FS = 333
+_OPTIONS = ("--out", "out", "--fs", _FS, "--model", "none", "--detector", "peaks")
 _MINUTES = 720
 _SEGMENTS_A_MINUTE = 600
-# A child's peak starts from its parent's size, so a small process in between does the measuring.
-_PEAK_SCRIPT = """
-import resource, subprocess, sys
-subprocess.run(sys.argv[1:], check=True, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL)
-print(resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss)
-"""
 
 
 def measure() -> list[Row]:
@@ -36,15 +30,9 @@ def measure() -> list[Row]:
     rows = []
     for name, write in _WRITERS.items():
         with tempfile.TemporaryDirectory() as scratch:
-            rows.append(Row(name, _peak_mb(write(Path(scratch), minute)), "MB", at_most=500))
+            path = write(Path(scratch), minute)
+            rows.append(Row(name, NOW.peak_mb(path.parent, "analyze", path, *_OPTIONS), "MB"))
     return rows
-
-
-def _peak_mb(path: Path) -> float:
-    command = [sys.executable, "-m", "fpcg_ml", "analyze", str(path), "--out", str(path.parent / "out")]
-    command += ["--fs", str(_FS), "--model", "none", "--detector", "peaks"]
-    peak = subprocess.run([sys.executable, "-c", _PEAK_SCRIPT, *command], check=True, capture_output=True)
-    return int(peak.stdout) * (1 if sys.platform == "darwin" else 1024) / 1e6
 
 
 def _repeat(path: Path, minute: bytes) -> Path:

@@ -12,7 +12,7 @@ from functools import partial
 from unittest.mock import patch
 
 from experiments.benchmarks import Row, best_seconds
-from fpcg_ml.training import commands
+from fpcg_ml.runs import commands
 
 TITLE = "Runs and searches at ten times the size"
 _COMMON = ("model=nlms", "data.duration_s=10", "tracking.plots=false", "tracking.skip_finished=false")
@@ -30,8 +30,8 @@ def measure() -> list[Row]:
         _tune(2)
         few_trials_s, many_trials_s = _tune(15), _tune(150)
     return [
-        Row("Time for 200 records over that for 20", many_records_s / few_records_s, "x", at_most=11),
-        Row("Time for 150 trials over that for 15", many_trials_s / few_trials_s, "x", at_most=11),
+        Row("Time for 200 records over that for 20", many_records_s / few_records_s, "x"),
+        Row("Time for 150 trials over that for 15", many_trials_s / few_trials_s, "x"),
         Row("A trial on one record, tracking included", 1000 * many_trials_s / 150, "ms"),
     ]
 

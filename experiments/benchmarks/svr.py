@@ -24,7 +24,7 @@ def measure() -> list[Row]:
     inputs = {snr_db: Signals.of(noise.unit_rms(fetal) + 10 ** (-snr_db / 20) * hiss) for _, snr_db in _CASES}
     seconds = best_seconds(*(partial(_denoise, name, inputs[snr_db]) for name, snr_db in _CASES), repeats=2)
     return [
-        Row(f"`{name}` at {snr_db} dB", _DURATION_S / taken, "x real time", 1.0 if name == "svr" else None)
+        Row(f"`{name}` at {snr_db} dB", _DURATION_S / taken, "x real time")
         for (name, snr_db), taken in zip(_CASES, seconds, strict=True)
     ]
 

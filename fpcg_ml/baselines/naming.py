@@ -47,13 +47,21 @@ class SourceNamer:
         sources = np.ascontiguousarray(sources[:, -_LISTEN:])
         is_slow = _slow_share(sources) > 0.6
         is_sound = ~is_slow & (_hum_share(sources) < 0.6)
-        rhythms = np.array([_rhythm(source) for source in sources]) * is_sound[:, None]
+        latest = rhythms(sources) * is_sound[:, None]
         kinship = likeness**2 / (np.square(likeness).sum(axis=1, keepdims=True) + 1e-12)
         self._heard_s = min(self._heard_s + new_s, _MEMORY_S)
         known = kinship @ self._evidence
-        self._evidence = known + (rhythms - known) * new_s / self._heard_s
+        self._evidence = known + (latest - known) * new_s / self._heard_s
         fetal, maternal = _choose_hearts(self._evidence, shares, np.flatnonzero(is_sound), self._heard_s)
         return Names(fetal, maternal, int((shares * is_slow).argmax()) if is_slow.any() else None)
+
+
+def rhythms(sources: np.ndarray) -> np.ndarray:
+    """(sources, 2): how much like a heart each is of late (0 to 1), and that weighted by its pace.
+
+    The weight runs from -1 for an adult's heart to 1 for a fetal one.
+    """
+    return np.array([_rhythm(source) for source in np.ascontiguousarray(sources[:, -_LISTEN:])])
 
 
 def _choose_hearts(

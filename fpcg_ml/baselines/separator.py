@@ -5,17 +5,13 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from fpcg_ml.baselines.history import History
 from fpcg_ml.baselines.naming import SourceNamer
 from fpcg_ml.errors import FpcgError
 from fpcg_ml.sensors.gate import correlated_channels
-from fpcg_ml.stages import RATE_HZ, Signals
+from fpcg_ml.stages import Signals
 from fpcg_ml.windowed import Window, WindowedExtractor
 
-_MAX_CHANNELS = 32
-_SETTLING = 6 * RATE_HZ
-_REJOIN_AFTER = 4 * RATE_HZ
-_SHORTEST_PAST = RATE_HZ // 10
-_LOUDNESS_FRAME = RATE_HZ // 2
 _FAINTEST_SHARE = 0.05
 
 
@@ -51,15 +47,10 @@ class _Voice:
 
 @dataclass
 class _SeparatorMemory:
-    past: np.ndarray
-    live_for: np.ndarray
-    in_use: np.ndarray
+    history: History
     unmixing: np.ndarray
     voices: list[_Voice]
     namer: SourceNamer = field(default_factory=SourceNamer)
-    received: int = 0
-    heard: int = 0
-    solved_at: int = 0
 
 
 @dataclass(frozen=True)
@@ -95,15 +86,8 @@ class Separator(WindowedExtractor):
 
     def prepare(self, empty: Signals) -> tuple[Signals, _SeparatorMemory]:
         channels = len(empty.abdominal)
-        if not 2 <= channels <= _MAX_CHANNELS:
-            raise FpcgError(
-                f"Source separation needs 2 to {_MAX_CHANNELS} abdominal channels, and there are {channels}. "
-                "Name them with --abdominal, or choose a model for one channel, such as wavelet."
-            )
         memory = _SeparatorMemory(
-            past=np.empty((channels, 0)),
-            live_for=np.zeros(channels, dtype=np.int64),
-            in_use=np.zeros(channels, dtype=bool),
+            history=History(channels, self.memory_s, self.update_s),
             unmixing=np.empty((0, channels)),
             voices=[_Voice(np.zeros(channels)) for _ in range(3)],
         )
@@ -112,34 +96,17 @@ class Separator(WindowedExtractor):
     def transform(self, memory: _SeparatorMemory, window: Window) -> Signals:
         hop = window.signals[window.keep]
         before = np.array([voice.weights for voice in memory.voices])
-        in_use_before = memory.in_use
-        unheard = window.signals[memory.received - window.start :]
-        memory.received += len(unheard)
-        solved = self._listen(memory, unheard.abdominal[:, unheard.valid])
+        in_use_before = memory.history.in_use
+        if (past := memory.history.listen(window)) is not None:
+            self._solve(memory, past)
         sources = np.array([voice.weights for voice in memory.voices]) @ hop.abdominal
-        if solved and in_use_before.any() and memory.in_use[in_use_before].all():
+        if past is not None and in_use_before.any() and memory.history.in_use[in_use_before].all():
             sources += np.linspace(1, 0, len(hop)) * (before @ hop.abdominal - sources)
         return _with_sources(hop, sources, hop.valid & memory.voices[0].weights.any())
 
-    def _listen(self, memory: _SeparatorMemory, new: np.ndarray) -> bool:
-        """Take in valid samples, and solve again if it is time to."""
-        moving = np.count_nonzero(new, axis=1)
-        if not moving.any():
-            return False
-        memory.live_for = np.where(moving > 0.9 * moving.max(), memory.live_for + new.shape[1], 0)
-        memory.past = np.concatenate([memory.past, new], axis=1)[:, -round(self.memory_s * RATE_HZ) :]
-        memory.heard += new.shape[1]
-        in_use = memory.live_for >= min(_REJOIN_AFTER, memory.live_for.max())
-        is_due = memory.heard <= _SETTLING or memory.heard - memory.solved_at >= self.update_s * RATE_HZ
-        if memory.heard < _SHORTEST_PAST or not (is_due or (in_use != memory.in_use).any()):
-            return False
-        memory.in_use = in_use
-        self._solve(memory, _without_knocks(memory.past[:, -memory.live_for[in_use].min() :]))
-        return True
-
     def _solve(self, memory: _SeparatorMemory, past: np.ndarray) -> None:
         covariance = past @ past.T / past.shape[1]
-        active = memory.in_use & (np.diag(covariance) > 1e-280)
+        active = memory.history.in_use & (np.diag(covariance) > 1e-280)
         if self.gate:
             active &= correlated_channels(covariance * np.outer(active, active), self.gate)
         rows: tuple[int | None, ...] = (None, None, None)
@@ -149,30 +116,17 @@ class Separator(WindowedExtractor):
             unmixing[:, active] = found
             gains = unmixing @ covariance
             shares = (gains[:, active] ** 2 / np.diag(covariance)[active]).mean(axis=1)
-            new_s = (memory.heard - memory.solved_at) / RATE_HZ
+            new_s = memory.history.solved()
             names = memory.namer.name(unmixing @ past, shares, gains @ memory.unmixing.T, new_s)
             rows = (names.fetal, names.maternal, names.breathing)
-            memory.unmixing, memory.solved_at = unmixing, memory.heard
+            memory.unmixing = unmixing
         for voice, row in zip(memory.voices, rows, strict=True):
             if row is None:
                 voice.weights = np.zeros(len(past))
             else:
-                voice.follow(memory.unmixing[row], covariance, active, settled=memory.heard > _SETTLING)
+                voice.follow(memory.unmixing[row], covariance, active, memory.history.is_settled)
 
 
 def _with_sources(signals: Signals, sources: np.ndarray, valid: np.ndarray) -> Signals:
     thoracic = signals.thoracic if len(signals.thoracic) else sources[1:2]
     return Signals(sources[:1], thoracic, signals.breathing if len(signals.breathing) else sources[2:], valid)
-
-
-def _without_knocks(past: np.ndarray) -> np.ndarray:
-    """Centred, and with loud half seconds turned down, so that one knock does not decide the matrix."""
-    past = past - past.mean(axis=1, keepdims=True)
-    frames = past.shape[1] // _LOUDNESS_FRAME
-    if frames < 4:
-        return past
-    framed = past[:, -frames * _LOUDNESS_FRAME :].reshape(len(past), frames, _LOUDNESS_FRAME)
-    power = np.einsum("cft,cft->cf", framed, framed)
-    typical = np.sort(power, axis=1)[:, frames // 2, None]
-    excess = np.divide(power, 3 * typical, out=np.ones_like(power), where=typical > 0).max(axis=0)
-    return (framed / np.sqrt(np.maximum(excess, 1))[:, None]).reshape(len(past), -1)

@@ -15,9 +15,18 @@ def main(argv: list[str]) -> int:
     )
     parser.add_argument("runs", nargs="*", metavar="RUN", help="a run or sweep, by id or name (default: all)")
     parser.add_argument("--filter", help="an MLflow filter, such as \"tags.dataset = 'remix'\"")
-    parser.add_argument("--metric", help="what to rank and test by (default: sdr, else f1, else fhr_mae)")
+    parser.add_argument(
+        "--metric",
+        help="what to rank and test by (default: the first of sdr, f1 and fhr_mae that differs)",
+    )
     parser.add_argument("--columns", metavar="A,B", help="the metrics to show")
     parser.add_argument("--baseline", metavar="METHOD", help="what to test against (default: the leader)")
+    parser.add_argument(
+        "--women",
+        action="store_true",
+        help="list each woman's score by two methods, in place of the leaderboard",
+    )
+    parser.add_argument("--method", help="with --women, the baseline's rival (default: the best other)")
     parser.add_argument(
         "--part", choices=("test", "val"), default="test", help="which scores (default: test)"
     )
@@ -30,25 +39,28 @@ def main(argv: list[str]) -> int:
     form = _FORMS.get(arguments.format or (arguments.out.suffix[1:].lower() if arguments.out else "text"))
     if form is None:
         parser.error("--out must end in .txt, .md, .csv, .tex or .html, or come with --format")
+    if arguments.method and not arguments.women:
+        parser.error("--method goes with --women")
     if arguments.plot and arguments.plot.suffix.lower() not in (".png", ".pdf", ".svg"):
         parser.error("--plot must end in .png, .pdf or .svg")
 
     from fpcg_ml.atomic import atomic_path, write_text
     from fpcg_ml.errors import FpcgError
     from fpcg_ml.metrics.ranking import rank
-    from fpcg_ml.report.leaderboard import render, snr_figure
-    from fpcg_ml.training.comparison import load_entries, select_runs
-    from fpcg_ml.training.store import open_store
+    from fpcg_ml.report.leaderboard import render, render_women, snr_figure
+    from fpcg_ml.runs.comparison import load_entries, select_runs
+    from fpcg_ml.tracking.store import open_store
 
     store = open_store(create=False)
     entries = load_entries(store, select_runs(store, arguments.runs, arguments.filter), arguments.part)
     metric = arguments.metric and arguments.metric.removeprefix(f"{arguments.part}/")
     board = rank(entries, metric, arguments.columns and arguments.columns.split(","), arguments.baseline)
+    text = render_women(board, form, arguments.method) if arguments.women else render(board, form)
     if arguments.out:
-        write_text(arguments.out, render(board, form))
+        write_text(arguments.out, text)
     else:
-        print(render(board, form), end="")
-    for warning in board.warnings if arguments.out or form != "text" else ():
+        print(text, end="")
+    for warning in board.warnings if arguments.out or arguments.women or form != "text" else ():
         print(f"Warning: {warning}", file=sys.stderr)
     if arguments.plot:
         if (figure := snr_figure(board)) is None:

@@ -11,7 +11,7 @@ def main(argv: list[str]) -> int:
         description="Fetch a public data set from PhysioNet, checked by SHA-256. Run it again to resume.",
     )
     parser.add_argument(
-        "name", nargs="?", help="sufhsdb, fpcgdb, cinc2013, adfecgdb or nifecgdb; none lists them"
+        "name", nargs="?", help="sufhsdb, fpcgdb, circor, cinc2013, adfecgdb or nifecgdb; none lists them"
     )
     parser.add_argument(
         "--out", type=Path, metavar="DIR", help="it lands in DIR/NAME (default: FPCG_DATA, else ./data)"

@@ -83,7 +83,7 @@ def main(argv: list[str]) -> int:
 
 
 def _trained(reference: str) -> _Export:
-    from fpcg_ml.training.trained_bundle import fetch_trained_bundle
+    from fpcg_ml.tracking.trained_bundle import fetch_trained_bundle
 
     trained = fetch_trained_bundle(reference)
     return trained.bundle.pipeline, trained.bundle.layout, trained.source, trained.probe

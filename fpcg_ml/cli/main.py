@@ -1,5 +1,7 @@
 """The entry point. It imports only the chosen subcommand, so that help is instant."""
 
+import atexit
+import gc
 import importlib
 import os
 import sys
@@ -32,6 +34,15 @@ def _usage() -> str:
     )
 
 
+def _own_the_process(command: str) -> None:
+    """What only a process that is this one command may do to start and end sooner."""
+    # Importing makes millions of objects that all stay, and the collector would walk them again and again.
+    if command != "serve":
+        gc.set_threshold(100_000, 20, 100)
+        atexit.register(gc.freeze)
+    os.environ.setdefault("FPCG_WITHOUT_LIGHTNING", "1")
+
+
 def main(argv: list[str] | None = None) -> int:
     """Run a subcommand and return the exit code. Set FPCG_DEBUG=1 to see tracebacks."""
     command, *arguments = (sys.argv[1:] if argv is None else argv) or ["--help"]
@@ -41,6 +52,8 @@ def main(argv: list[str] | None = None) -> int:
     if command not in COMMANDS:
         print(f"fpcg: unknown command {command!r}. Choose one of: {', '.join(COMMANDS)}.", file=sys.stderr)
         return 2
+    if argv is None:
+        _own_the_process(command)
     try:
         return importlib.import_module(f"fpcg_ml.cli.{command}").main(arguments)
     except KeyboardInterrupt:

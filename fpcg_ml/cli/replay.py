@@ -43,8 +43,8 @@ def main(argv: list[str]) -> int:
     parser.set_defaults(sensor=None)
     arguments = parser.parse_args(argv)
 
-    from fpcg_ml.runtime.chunking import rechunk
     from fpcg_ml.runtime.client import Client
+    from fpcg_ml.runtime.live.chunking import rechunk
 
     source = open_from_arguments(arguments.file, arguments)
     print_notes(source.notes)

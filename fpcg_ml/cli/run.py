@@ -32,7 +32,7 @@ def answered_without_running(arguments: argparse.Namespace) -> bool:
         for group in sorted(path.name for path in CONF_DIR.iterdir() if config_names(path.name)):
             print(f"{group}: {', '.join(config_names(group))}")
     elif arguments.cfg:
-        from fpcg_ml.training.commands import show_config
+        from fpcg_ml.runs.commands import show_config
 
         swallowed = [arguments.cfg] if "=" in arguments.cfg else []
         print(show_config([*swallowed, *arguments.overrides], arguments.config_dir), end="")
@@ -46,7 +46,7 @@ def main(argv: list[str]) -> int:
     if answered_without_running(arguments):
         return 0
 
-    from fpcg_ml.training.commands import run
+    from fpcg_ml.runs.commands import run
 
     outcome = run(arguments.overrides, arguments.multirun, arguments.config_dir)
     print(f"{outcome.report}\nTracked as run {outcome.run_id}. To see it and its plots: fpcg ui")

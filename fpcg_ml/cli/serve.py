@@ -3,15 +3,24 @@
 import argparse
 import gc
 import signal
+import sys
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from fpcg_ml.cli._compiling import announce_compiling
-from fpcg_ml.cli._streaming import BUNDLE_HELP, add_token_option, positive, read_token
+from fpcg_ml.cli._streaming import BUNDLE_HELP, add_token_option, positive, print_notes, read_token
 from fpcg_ml.runtime.daemon.settings import Settings
 
 if TYPE_CHECKING:
     from fpcg_ml.runtime.daemon.server import Daemon
+
+_SLOW_START_S = 5.0
+_COMPILING = "Still starting. The first time, compiling the kernels takes up to a minute."
+
+
+def _count(text: str) -> int:
+    if not text.isdecimal():
+        raise argparse.ArgumentTypeError(f"must be a whole number from 0, not {text}")
+    return int(text)
 
 
 def _parser() -> argparse.ArgumentParser:
@@ -28,11 +37,17 @@ def _parser() -> argparse.ArgumentParser:
         "--record", type=Path, metavar="DIR", help="log each stream's samples and events here"
     )
     parser.add_argument(
+        "--workers",
+        type=_count,
+        metavar="N",
+        help="the most processes that compute (default: one a core); 0 computes in the daemon's own",
+    )
+    parser.add_argument(
         "--max-streams",
         type=positive(int),
         default=Settings.max_streams,
         metavar="N",
-        help="default %(default)s",
+        help="it takes fewer if it cannot keep them on time (default %(default)s)",
     )
     parser.add_argument(
         "--timeout",
@@ -83,10 +98,10 @@ def main(argv: list[str]) -> int:
         allowed_hosts=tuple(arguments.allow_host),
         allowed_origins=tuple(arguments.allow_origin),
         record_dir=arguments.record,
+        workers=arguments.workers,
         max_streams=arguments.max_streams,
         timeout_s=arguments.timeout,
     )
-    announce_compiling()
     daemon = Daemon(settings)
     # A full collection over the libraries' objects would stall every stream for tens of milliseconds.
     gc.freeze()
@@ -98,6 +113,9 @@ async def _serve(daemon: "Daemon") -> None:
     import asyncio
 
     loop = asyncio.get_running_loop()
+    notice = loop.call_later(_SLOW_START_S, print_notes, [_COMPILING] if sys.stderr.isatty() else [])
+    url = await daemon.start()
+    notice.cancel()
     received: asyncio.Queue[int] = asyncio.Queue()
     for name in ("SIGTERM", "SIGINT", "SIGHUP"):
         if hasattr(signal, name):
@@ -105,7 +123,6 @@ async def _serve(daemon: "Daemon") -> None:
                 getattr(signal, name),
                 lambda number, _: loop.call_soon_threadsafe(received.put_nowait, number),
             )
-    url = await daemon.start()
     print(f"Serving {daemon.hub.model.label} at {url}", flush=True)
     while await received.get() not in (signal.SIGTERM, signal.SIGINT):
         await daemon.hub.reload()

@@ -25,13 +25,21 @@ _SETTINGS: tuple[tuple[str, str, Any, str], ...] = (
         "rhythm",
         str,
         "normal (the default), early, late, variable, prolonged, bradycardia, tachycardia, "
-        "reduced_variability, sinusoidal, pathological or random; normal+late gives equal parts in turn",
+        "reduced_variability, sinusoidal, pathological or random; premature, dropped or blocked beats; "
+        "normal+late gives equal parts in turn",
     ),
     ("--week", "week", float, "week of pregnancy, 20 to 42 (default 36; ECG 40)"),
     ("--position", "position", str, "the fetal back: anterior, lateral or posterior (default: drawn)"),
     ("--fhr", "baseline_bpm", float, "fetal baseline in bpm (default: drawn)"),
     ("--mhr", "maternal_bpm", float, "maternal rate in bpm (default: drawn)"),
     ("--noise", "noise_db", float, "fetal signal over the noise alone, in dB (default: drawn; ECG 10)"),
+    ("--body", "body", str, "linear (the default), or hard: no fixed filter removes the mother"),
+    (
+        "--hardness",
+        "hardness",
+        float,
+        "of the hard body: 0 nearly linear, 1 real, up to 1.5 (default: drawn)",
+    ),
     ("--moves", "moves_per_min", float, "sudden changes of the body path a minute (default 0.2)"),
     ("--artefacts", "artefacts_per_min", float, "movements and bursts a minute (default 4)"),
     ("--dropouts", "dropouts_per_min", float, "gaps a minute (default 0)"),

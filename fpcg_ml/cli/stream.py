@@ -33,9 +33,9 @@ def main(argv: list[str]) -> int:
     parser.set_defaults(sensor=None)
     arguments = parser.parse_args(argv)
 
-    from fpcg_ml.runtime.chunking import rechunk
-    from fpcg_ml.runtime.events import EventWriter
-    from fpcg_ml.runtime.model_source import ModelSource
+    from fpcg_ml.runtime.live.chunking import rechunk
+    from fpcg_ml.runtime.live.events import EventWriter
+    from fpcg_ml.runtime.live.model_source import ModelSource
 
     announce_compiling()
     model = ModelSource(arguments.bundle)
@@ -52,8 +52,23 @@ def main(argv: list[str]) -> int:
     if arguments.chunk:
         chunks = rechunk(chunks, arguments.chunk)
     try:
-        for output in model.pipeline_for(layout).stream(layout, chunks):
-            print_events(writer.events(output))
+        stream = model.pipeline_for(layout).start(layout)
+        latest = {
+            "type": "status",
+            "time_s": 0.0,
+            "model": model.label,
+            "mother_checked": stream.mother_checked,
+        }
+        status, samples = [latest], 0
+        for chunk in chunks:
+            events, samples = writer.events(stream.push(chunk)), samples + chunk.shape[1]
+            if stream.mother_checked != latest["mother_checked"]:
+                latest = latest | {"time_s": samples / layout.fs, "mother_checked": stream.mother_checked}
+                events.append(latest)
+            # Input that is refused at once gets no status line.
+            print_events(status + events)
+            status = []
+        print_events(status + writer.events(stream.finish()))
     except (FpcgError, OSError):
         raise
     except Exception as error:  # A bundle may hold settings, or a user's stage, that fail only on a signal.
@@ -67,7 +82,7 @@ def main(argv: list[str]) -> int:
 
 def _pipe_layout(arguments: argparse.Namespace, trained: "Layout | None") -> tuple["Layout", list[str]]:
     from fpcg_ml.formats.source import MAX_CHANNELS
-    from fpcg_ml.runtime.live_layout import live_layout
+    from fpcg_ml.runtime.live.layout import live_layout
 
     channels = 1 if arguments.channels is None else arguments.channels
     if arguments.fs is None:

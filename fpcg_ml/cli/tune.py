@@ -15,7 +15,7 @@ def main(argv: list[str]) -> int:
     if answered_without_running(arguments):
         return 0
 
-    from fpcg_ml.training.commands import tune
+    from fpcg_ml.runs.commands import tune
 
     outcome = tune(arguments.overrides, arguments.config_dir)
     print(f"{outcome.report}\nTracked as run {outcome.run_id}. To see it and its plots: fpcg ui")

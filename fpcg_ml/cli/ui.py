@@ -10,7 +10,7 @@ def main(argv: list[str]) -> int:
     parser.add_argument("--port", type=int, help="default: the first free one from 5000; 0 picks any")
     arguments = parser.parse_args(argv)
 
-    from fpcg_ml.training.ui import serve_ui
+    from fpcg_ml.tracking.ui import serve_ui
 
     serve_ui(arguments.port)
     return 0

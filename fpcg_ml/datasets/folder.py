@@ -1,28 +1,28 @@
 """A folder of the user's own recordings, with or without a manifest."""
 
 import sys
-from collections import Counter
+from collections import Counter, defaultdict
+from collections.abc import Iterator
 from dataclasses import replace
-from fractions import Fraction
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 from tqdm import tqdm
 
-from fpcg_ml.datasets.manifest import COLUMNS, Entry, find_manifest, read_manifest
-from fpcg_ml.datasets.scan import scan, sidecars
-from fpcg_ml.datasets.truth import labelled_span, windows_within
+from fpcg_ml.datasets.manifest import COLUMNS, FILES, Entry, find_manifest, read_manifest
+from fpcg_ml.datasets.references import read_truth
+from fpcg_ml.datasets.scan import files_under, reason_to_pass_over, scan, sidecars
 from fpcg_ml.errors import FpcgError
-from fpcg_ml.formats import open_input, read_recording
+from fpcg_ml.formats import read_recording
 from fpcg_ml.formats.blocks import is_false_start, join, label, runs_of
 from fpcg_ml.formats.detect import open_source
-from fpcg_ml.formats.labels import read_beats, read_ctg
 from fpcg_ml.formats.roles import Selector
-from fpcg_ml.recording import Recording, Truth
+from fpcg_ml.formats.shared_table import near_misses
+from fpcg_ml.recording import Recording
 
 _READER_OPTIONS = ("sensor", "abdominal", "thoracic", "fs", "block", "pcm", "channels")
 _META = ("week", "snr_db", "split", "origin")
+_SLOWEST_RECORDING_HZ = 20
 
 
 def load_folder(
@@ -37,78 +37,205 @@ def load_folder(
 ) -> list[Recording]:
     """The recordings that the manifest lists or, without one, all under `root`, with their truth.
 
-    `abdominal`, `thoracic` and `fs` serve where the manifest is silent. `sensor` also leaves out recordings
-    marked as another sensor's. Unreadable files are reported together, and end the load unless `skip_bad`.
+    Args:
+        root: The folder.
+        sensor: What made the recordings. Those marked as another sensor's are left out.
+        manifest: The table that lists them, if it is not `manifest.csv` in the folder.
+        abdominal: Channel names or 1-based numbers, for all recordings. It overrides the manifest.
+        thoracic: The same for the chest. `"none"` leaves the chest out.
+        fs: The rate in Hz of all recordings. It overrides the manifest and the files.
+        skip_bad: Go on without the files that cannot be read. Otherwise they are reported together.
+
+    Example:
+        >>> recordings = load_folder("lab", thoracic=1, abdominal=2)
+        >>> recordings[0].signals.shape  # (channels, time)
     """
-    root = Path(root).expanduser()
-    if not root.is_dir():
-        raise FpcgError(f"{root} is not a folder. Set data.root to the folder that holds the recordings.")
-    defaults = {"sensor": sensor, "abdominal": abdominal, "thoracic": thoracic, "fs": fs}
-    entries = _entries(root, manifest, sensor)
-    recordings, failures = [], []
-    for entry in tqdm(entries, desc=root.name, unit=" files", delay=2, leave=False, disable=None):
-        values = {key: value for key, value in defaults.items() if value is not None}
-        try:
-            recordings += _load(Entry(entry.path, values | sidecars(entry.path) | entry.values), root)
-        except FpcgError as error:
-            failures.append(str(error))
-    if failures and not (skip_bad and recordings):
-        raise FpcgError(
-            f"{len(failures)} of {len(entries)} recordings cannot be read:\n  "
-            + "\n  ".join(failures[:10])
-            + "\n"
-            "Here --fs, --abdominal and --thoracic are data.fs, data.abdominal and data.thoracic, or "
-            "columns of manifest.csv. data.skip_bad=true goes on without these files."
-        )
-    notes = Counter(note for recording in recordings for note in recording.meta["notes"])
-    if not any("subject" in entry.values for entry in entries) and len(entries) > 1:
-        notes["No subjects are given, so each file counts as another woman. If not, add manifest.csv."] = 0
-    for note, count in [*((f"Skipped {failure}", 0) for failure in failures), *notes.items()]:
-        print(f"note: {note}" + f" ({count} of {len(recordings)} recordings)" * bool(count), file=sys.stderr)
-    return _with_unique_names(recordings)
+    folder = Folder(root, sensor=sensor, manifest=manifest, abdominal=abdominal, thoracic=thoracic, fs=fs)
+    return list(folder.load(skip_bad))
 
 
-def _entries(root: Path, manifest: str | Path | None, sensor: str | None) -> list[Entry]:
-    path = find_manifest(root) if manifest is None else Path(manifest).expanduser()
-    if path is not None and not path.is_file():
-        path = root / path
-    found = scan(root) if path is None else read_manifest(path, root)
-    entries = [entry for entry in found if sensor is None or entry.values.get("sensor", sensor) == sensor]
-    sensors = sorted({entry.values.get("sensor", sensor or "acoustic") for entry in found})
-    if not entries:
-        others = f", only {' and '.join(sensors)} ones" if sensors else ""
-        raise FpcgError(f"{root} holds no {f'{sensor} ' if sensor else ''}recordings{others}.")
-    if sensor is None and len(sensors) > 1:
-        raise FpcgError(f"{root} holds {' and '.join(sensors)} recordings. Choose one kind with data.sensor.")
-    return entries
+class Folder:
+    """What a folder holds. Reading it fills `failures`, and adds to `passed_over` and `notes`."""
 
-
-def _load(entry: Entry, root: Path) -> list[Recording]:
-    """One recording, or one for each separate block of a file that has no reference files."""
-    values = entry.values
-    options = {key: values[key] for key in _READER_OPTIONS if key in values}
-    if "channels" in options:
-        options["channels"] = int(options["channels"])
-    name = (entry.path.relative_to(root) if entry.path.is_relative_to(root) else entry.path).with_suffix("")
-    subject = values.get("subject", name.as_posix().replace("/", "-"))
-    blocks = [options.pop("block", None)]
-    if blocks == [None] and not {"fetal", "beats", "maternal_beats", "ctg"} & values.keys():
-        blocks = _separate_blocks(entry.path, options) or blocks
-    recordings = []
-    for block in blocks:
-        recording = read_recording(entry.path, block=block, **options)
-        meta = {key: value for key, value in values.items() if key in _META or key not in COLUMNS}
-        meta = {"origin": "mixed" if "fetal" in values else "real", **meta, **recording.meta}
-        recordings.append(
-            replace(
-                recording,
-                name=name.as_posix().replace("/", "-") + (f"-block{block}" if block else ""),
-                subject=subject if "/" in subject else f"recorded/{subject}",
-                truth=_truth(recording, values),
-                meta=meta,
+    def __init__(
+        self,
+        root: str | Path,
+        *,
+        sensor: str | None = None,
+        manifest: str | Path | None = None,
+        **settings: Any,
+    ) -> None:
+        self.root = root = Path(root).expanduser()
+        if not root.is_dir():
+            raise FpcgError(f"{root} is not a folder. Set data.root to the folder that holds the recordings.")
+        self.failures: list[str] = []
+        self.notes: list[str] = []
+        self.manifest = find_manifest(root) if manifest is None else Path(manifest).expanduser()
+        if self.manifest is not None and not self.manifest.is_file():
+            self.manifest = root / self.manifest
+        files = files_under(root)
+        found = scan(root, files) if self.manifest is None else read_manifest(self.manifest, root)
+        self.sensors = sorted({entry.values.get("sensor", sensor or "acoustic") for entry in found})
+        self._sensor = sensor
+        others = {e.path for e in found if sensor and e.values.get("sensor", sensor) != sensor}
+        given = {key: value for key, value in (settings | {"sensor": sensor}).items() if value is not None}
+        self._entries = [
+            self._completed(entry, given)
+            for entry in found
+            if not sensor or entry.values.get("sensor", sensor) == sensor
+        ]
+        used = {
+            self.manifest,
+            *(path for entry in self._entries for path in (entry.path, *_references(entry))),
+        }
+        # A manifest's own columns may name files too.
+        used |= {root / cell for e in self._entries for cell in e.values.values() if isinstance(cell, str)}
+        headers = {
+            entry.path.with_suffix("")
+            for entry in self._entries
+            if entry.path.suffix == ".hea" or not entry.path.suffix
+        }
+        self.passed_over = {
+            self._name(path): "another sensor's"
+            if path in others
+            else reason_to_pass_over(path, self.manifest is not None)
+            for path in files
+            if path not in used
+            and not (path.suffix in (".hea", ".dat", ".mat") and path.with_suffix("") in headers)
+        }
+        if (
+            not any("subject" in entry.values for entry in self._entries)
+            and sum(not e.is_doubtful for e in self._entries) > 1
+        ):
+            self.notes.append(
+                "No subjects are given, so each file counts as another woman. If not, add manifest.csv."
             )
+
+    def load(self, skip_bad: bool = False) -> Iterator[Recording]:
+        """Yield what a run takes, one recording at a time. Then raise what failed, or print the notes."""
+        if self._sensor is None and len(self.sensors) > 1:
+            raise FpcgError(
+                f"{self.root} holds {' and '.join(self.sensors)} recordings. Choose one with data.sensor."
+            )
+        notes: Counter[str] = Counter()
+        count = 0
+        for recording in self.read():
+            notes.update(recording.meta["notes"])
+            count += 1
+            yield recording
+        if self.failures and not (skip_bad and count):
+            raise FpcgError(
+                f"{len(self.failures)} of {len(self.failures) + count} recordings cannot be read:\n  "
+                + "\n  ".join(self.failures[:10])
+                + "\nHere --fs, --abdominal and --thoracic are data.fs, data.abdominal and data.thoracic, or "
+                "columns of manifest.csv. data.skip_bad=true goes on without these files."
+            )
+        if not count:
+            others = f", only {' and '.join(self.sensors)} ones" if self.sensors and not self._entries else ""
+            kind = f"{self._sensor} " if self._sensor else ""
+            raise FpcgError(
+                f"{self.root} holds no {kind}recordings{others}. 'fpcg inspect' lists what it does hold."
+            )
+        lines = [f"Skipped {failure}" for failure in self.failures]
+        lines += [f"{note} ({times} of {count} recordings)" for note, times in notes.items()] + self.notes
+        if names := list(self.passed_over):
+            listed = ", ".join(names[:5]) + ", ..." * (len(names) > 5)
+            lines.append(f"Passed over {len(names)} file(s): {listed}. 'fpcg inspect {self.root}' says why.")
+        print("".join(f"note: {line}\n" for line in lines), end="", file=sys.stderr)
+
+    def read(self) -> Iterator[Recording]:
+        """Yield each recording that can be read."""
+        by_stem = defaultdict(list)
+        for entry in self._entries:
+            by_stem[entry.path.stem].append(entry)
+        uses: Counter[str] = Counter()
+        for entry in tqdm(
+            self._entries, desc=self.root.name, unit=" files", delay=2, leave=False, disable=None
+        ):
+            rivals = [e for e in by_stem[entry.path.stem] if e.path.parent != entry.path.parent]
+            namesakes = {
+                path: [self._name(e.path) for e in rivals if path in _references(e)]
+                for path in _references(entry)
+            }
+            try:
+                recordings = self._recordings(entry, namesakes)
+            except FpcgError as error:
+                if entry.is_doubtful:
+                    self.passed_over[self._name(entry.path)] = str(error).removeprefix(f"{entry.path}: ")
+                else:
+                    self.failures.append(str(error))
+                continue
+            for recording in recordings:
+                # Files that differ only in their suffix, or one file with two sets of channels, get a number.
+                uses[recording.name] += 1
+                count = uses[recording.name]
+                yield recording if count == 1 else replace(recording, name=f"{recording.name}~{count}")
+
+    def _name(self, path: Path) -> str:
+        return (path.relative_to(self.root) if path.is_relative_to(self.root) else path).as_posix()
+
+    def _completed(self, entry: Entry, given: dict[str, Any]) -> Entry:
+        """A setting outranks the manifest, and the manifest a file that is only named after the recording."""
+        found = {kind: paths for kind, paths in sidecars(entry.path).items() if kind not in entry.values}
+        notes = [f"Read {paths[0].name} and not {paths[1].name}." for paths in found.values() if paths[1:]]
+        for key, value in given.items():
+            stated = entry.values.get(key, value)
+            if stated != value and str(stated) != str(value):
+                notes.append(f"The setting {key}={value} overrides the manifest.")
+        self.notes += [note for note in notes if note not in self.notes]
+        return replace(entry, values={kind: paths[0] for kind, paths in found.items()} | entry.values | given)
+
+    def _recordings(self, entry: Entry, namesakes: dict[Path, list[str]]) -> list[Recording]:
+        """One recording, or one for each separate block of a file that has no reference files."""
+        values = entry.values
+        for path in (entry.path, *_references(entry)):
+            _suggest_if_absent(path)
+        options = {key: values[key] for key in _READER_OPTIONS if key in values}
+        if "channels" in options:
+            options["channels"] = int(options["channels"])
+        name = self._name(entry.path.with_suffix("")).replace("/", "-")
+        subject = values.get("subject", name)
+        blocks = [options.pop("block", None)]
+        if entry.is_doubtful:
+            _check_is_recording(entry.path)
+        if blocks == [None] and not _references(entry):
+            blocks = _separate_blocks(entry.path, options) or blocks
+        recordings = []
+        for block in blocks:
+            recording = read_recording(entry.path, block=block, **options)
+            meta = {key: value for key, value in values.items() if key in _META or key not in COLUMNS}
+            recordings.append(
+                replace(
+                    recording,
+                    name=name + (f"-block{block}" if block else ""),
+                    subject=subject if "/" in subject else f"recorded/{subject}",
+                    truth=read_truth(recording, values, self._name(entry.path), namesakes),
+                    meta={"origin": "mixed" if "fetal" in values else "real", **meta, **recording.meta},
+                )
+            )
+        return recordings
+
+
+def _references(entry: Entry) -> list[Path]:
+    return [path for kind in FILES if isinstance(path := entry.values.get(kind), Path)]
+
+
+def _suggest_if_absent(path: Path) -> None:
+    if path.parent.is_dir() and not path.exists() and not Path(f"{path}.hea").exists():
+        close = near_misses(path.name, sorted(other.name for other in path.parent.iterdir()))
+        raise FpcgError(
+            f"{path}: There is no such file." + f" The nearest are: {', '.join(close)}." * bool(close)
         )
-    return recordings
+
+
+def _check_is_recording(path: Path) -> None:
+    """By the file's own word, since a rate that was set for all files would make any table a recording."""
+    rates = [channel.fs or 0 for block in open_source(path).blocks for channel in block.channels]
+    if max(rates) < _SLOWEST_RECORDING_HZ:
+        raise FpcgError(
+            "It states no rate of a recording. If it is one, list it in a manifest; if it holds labels, "
+            f"name it {path.stem}.beats{path.suffix}."
+        )
 
 
 def _separate_blocks(path: Path, options: dict[str, Any]) -> list[str]:
@@ -119,83 +246,3 @@ def _separate_blocks(path: Path, options: dict[str, Any]) -> list[str]:
         tuple((channel.name, channel.fs) for channel in source.blocks[run.start].channels) for run in runs
     }
     return [label(run) for run in runs] if len(runs) > 1 and len(kinds) == 1 else []
-
-
-def _truth(recording: Recording, values: dict[str, Any]) -> Truth:
-    duration_s = recording.duration_s
-    beats_s, maternal_s = (_beats(recording, values.get(key)) for key in ("beats", "maternal_beats"))
-    labelled_s = None
-    if "labelled_start_s" in values or "labelled_end_s" in values:
-        labelled_s = (
-            values.get("labelled_start_s", 0.0),
-            min(duration_s, values.get("labelled_end_s", duration_s)),
-        )
-        if not 0 <= labelled_s[0] < labelled_s[1]:
-            raise FpcgError(
-                f"{recording.name}: the labelled span {labelled_s} is not inside its {duration_s:g} s."
-            )
-    elif beats_s is not None and "fetal" not in values and (labelled_s := labelled_span(beats_s, duration_s)):
-        recording.meta["notes"].append(
-            "Labels cover part of the recording; beats are scored in that part only."
-        )
-    ctg = None
-    if "ctg" in values:
-        offset_s = values.get("ctg_offset_s", 0.0)
-        ctg = windows_within(
-            read_ctg(values["ctg"], recording.name) + np.array([offset_s, offset_s, 0]), duration_s
-        )
-        if not len(ctg):
-            raise FpcgError(f"{values['ctg']}: No rate falls inside {recording.name}. Check ctg_offset_s.")
-    return Truth(
-        fetal=_fetal(recording, values["fetal"]) if "fetal" in values else None,
-        beats_s=beats_s,
-        labelled_s=labelled_s,
-        ctg=ctg,
-        maternal_beats_s=maternal_s,
-        breathing_per_min=values.get("breathing_per_min"),
-        t_qrs=values.get("t_qrs"),
-    )
-
-
-def _beats(recording: Recording, path: Path | None) -> np.ndarray | None:
-    if path is None:
-        return None
-    beats_s = read_beats(path, recording.layout.fs, recording.meta["notes"], recording.name)
-    inside = beats_s[beats_s <= recording.duration_s]
-    if len(inside) < 0.5 * len(beats_s):
-        raise FpcgError(
-            f"{path}: Its beats run to {beats_s[-1]:g} s but {recording.name} lasts "
-            f"{recording.duration_s:g} s. Check that they belong together, and head the column time_s, "
-            "time_ms or sample."
-        )
-    if len(inside) < len(beats_s):
-        recording.meta["notes"].append("Labels after the end of the recording were left out.")
-    return inside if len(inside) else None
-
-
-def _fetal(recording: Recording, path: Path) -> np.ndarray:
-    """The clean signal at the recording's rate and length."""
-    fs, length = recording.layout.fs, recording.signals.shape[1]
-    stated = open_source(path).blocks[0].channels[0].fs
-    clean = open_input(path, abdominal=1, fs=stated or fs).read()
-    if abs(clean.duration_s - recording.duration_s) > 1:
-        raise FpcgError(
-            f"{path}: It lasts {clean.duration_s:g} s but {recording.name} {recording.duration_s:g} s."
-        )
-    signal = np.nan_to_num(clean.signals[0])
-    if (ratio := Fraction(fs / clean.layout.fs).limit_denominator(50_000)) != 1:
-        from scipy.signal import resample_poly
-
-        signal = resample_poly(signal, ratio.numerator, ratio.denominator)
-    return np.pad(signal[:length], (0, max(0, length - len(signal))))
-
-
-def _with_unique_names(recordings: list[Recording]) -> list[Recording]:
-    """Files that differ only in their suffix, or one file listed with two sets of channels, get a number."""
-    uses: Counter[str] = Counter()
-    renamed = []
-    for recording in recordings:
-        uses[recording.name] += 1
-        count = uses[recording.name]
-        renamed.append(recording if count == 1 else replace(recording, name=f"{recording.name}~{count}"))
-    return renamed

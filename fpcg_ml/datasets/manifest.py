@@ -15,7 +15,9 @@ from fpcg_ml.formats.detect import blaming
 from fpcg_ml.formats.sheet import Sheet, read_sheet
 from fpcg_ml.recording import SENSORS
 
-_FILES = ("fetal", "beats", "maternal_beats", "ctg")
+FILES = ("fetal", "beats", "maternal_beats", "ctg")
+NO_FETUS = "no fetus"
+"""In place of a file of beats, for a recording in which no fetal heart can be heard."""
 _NUMBERS = (
     "fs",
     "channels",
@@ -28,7 +30,7 @@ _NUMBERS = (
     "snr_db",
 )
 _CHOICES = {"sensor": SENSORS, "origin": ("real", "mixed", "simulated"), "split": ("train", "val", "test")}
-COLUMNS = ("file", "subject", "abdominal", "thoracic", "block", "pcm", *_FILES, *_NUMBERS, *_CHOICES)
+COLUMNS = ("file", "subject", "abdominal", "thoracic", "block", "pcm", *FILES, *_NUMBERS, *_CHOICES)
 _ALIASES = {
     **dict.fromkeys(("path", "filename", "file_name", "recording"), "file"),
     **dict.fromkeys(("subject_id", "woman", "patient", "patient_id", "participant"), "subject"),
@@ -45,11 +47,13 @@ class Entry:
 
     path: Path
     values: dict[str, Any] = field(default_factory=dict)
+    is_doubtful: bool = False
+    """Whether it may well be no recording, so that a failure to read it is no fault."""
 
 
 def find_manifest(root: Path) -> Path | None:
-    names = ("manifest.csv", "manifest.tsv", "manifest.txt")
-    return next((path for path in sorted(root.iterdir()) if path.name.lower() in names), None)
+    names = ("manifest.csv", "manifest.tsv", "manifest.txt", "manifest.xlsx")
+    return next((path for name in names for path in root.iterdir() if path.name.lower() == name), None)
 
 
 def read_manifest(path: Path, root: Path) -> list[Entry]:
@@ -81,7 +85,9 @@ def _entry(sheet: Sheet, line: int, cells: dict[str, str], root: Path) -> Entry:
     for name, cell in cells.items():
         if not name or (is_missing(cell) and (name, cell.lower()) != ("thoracic", "none")):
             continue
-        if name == "file" or name in _FILES:
+        if (name, cell.lower()) == ("beats", NO_FETUS):
+            values[name] = NO_FETUS
+        elif name == "file" or name in FILES:
             values[name] = _as_stored(root, cell.replace("\\", "/"))
         elif name == "week" and (
             age := re.fullmatch(r"(\d\d)\s*(?:\+|w)\s*([0-6])?\s*d?", cell, re.IGNORECASE)
@@ -118,9 +124,11 @@ def _check_subjects(entries: list[Entry], lines: list[int]) -> None:
     spellings: dict[str, str] = {}
     seen: dict[tuple, int] = {}
     for line, entry, subject in zip(lines, entries, named, strict=True):
-        if subject and spellings.setdefault(subject.casefold(), subject) != subject:
+        # A spreadsheet saves 01 as 1.
+        plain = re.sub(r"^0+(?=\d+$)", "", (subject or "").casefold())
+        if subject and spellings.setdefault(plain, subject) != subject:
             raise FpcgError(
-                f"Line {line}: is {subject!r} the same woman as {spellings[subject.casefold()]!r}? "
+                f"Line {line}: is {subject!r} the same woman as {spellings[plain]!r}? "
                 "Spell them alike, or apart."
             )
         key = (entry.path, entry.values.get("block"), entry.values.get("abdominal"))

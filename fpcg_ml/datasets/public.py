@@ -10,7 +10,7 @@ from typing import Any
 
 from tqdm import tqdm
 
-from fpcg_ml.datasets import ecg_sets, sound_sets
+from fpcg_ml.datasets import chest_sets, ecg_sets, sound_sets
 from fpcg_ml.errors import FpcgError
 from fpcg_ml.recording import Recording
 
@@ -42,6 +42,21 @@ DATASETS = {
         "fpcgdb/1.0.0",
         ("fetal_PCG_p*.dat", "fetal_PCG_p*.mat"),
         sound_sets.read_fpcgdb,
+    ),
+    "circor": PublicSet(
+        "chest sounds of infants, children and pregnant women, with S1 and S2 checked by experts",
+        "Oliveira et al., The CirCor DigiScope Phonocardiogram Dataset 1.0.3, PhysioNet; ODC-By 1.0",
+        "circor-heart-sound/1.0.3",
+        ("[0-9]*_[AMPT][Vh]*.wav",),
+        chest_sets.read_circor,
+        r"training_data/[^/]+\.(wav|tsv)|training_data\.csv|LICENSE\.txt",
+    ),
+    "after_running": PublicSet(
+        "chest sounds of adults just after a treadmill, with no fetus",
+        "Nie et al., SenSys 2025, by way of github.com/yixinzh97/exertion-aware-auscultation",
+        None,
+        ("d[0-9]*_P[0-9]*.wav",),
+        chest_sets.read_after_running,
     ),
     "cinc2013": PublicSet(
         "one-minute abdominal ECGs with fetal QRS labels (set A)",
@@ -116,9 +131,23 @@ def load_dataset(
 ) -> list[Recording]:
     """The records of a public set that are on disk, with their truth, subject and credit.
 
-    `records` keeps those whose names match, with `*` as a wildcard. The options are `hearts` (fetal, maternal
-    or both) for sufhsdb, `clips` for fpcgdb, and `drop_unreliable` for cinc2013.
+    Args:
+        name: One of `DATASETS`, such as `circor` or `sufhsdb`.
+        root: The set's folder, or one above it. By default FPCG_DATA, else `./data`.
+        records: Keeps the records whose names match, with `*` as a wildcard.
+        **options: `hearts` for sufhsdb (fetal, maternal or both) and circor (infants, children, pregnant
+            or all), `clips` for fpcgdb, and `drop_unreliable` for cinc2013.
+
+    Example:
+        >>> mothers = load_dataset("circor", hearts="pregnant")
     """
+    return list(iter_dataset(name, root, records, **options))
+
+
+def iter_dataset(
+    name: str, root: str | Path | None = None, records: Sequence[str] | None = None, **options: Any
+) -> Iterator[Recording]:
+    """`load_dataset`, one record at a time."""
     described = public_set(name)
     if unknown := options.keys() - inspect.signature(described.read).parameters.keys():
         raise FpcgError(f"{name} has no option {min(unknown)!r}. Leave it out.")
@@ -133,9 +162,10 @@ def load_dataset(
         described.read(files, **options), desc=name, unit=" records", delay=2, leave=False, disable=None
     )
     shared = {"origin": "real", "dataset": name, "credit": described.credit}
-    recordings = [replace(recording, meta=recording.meta | shared) for recording in loading]
-    if not recordings:
+    recording = None
+    for recording in loading:
+        yield replace(recording, meta=recording.meta | shared)
+    if recording is None:
         raise FpcgError(
             f"None of the {len(files)} {name} files in {files[0].parent} fits these options: {options}."
         )
-    return recordings

@@ -11,7 +11,9 @@ import numpy as np
 from fpcg_ml.datasets.truth import labelled_span, windows_within
 from fpcg_ml.errors import FpcgError
 from fpcg_ml.formats import read_recording
+from fpcg_ml.formats.detect import blaming
 from fpcg_ml.formats.labels import read_beats, read_ctg
+from fpcg_ml.formats.sheet import sheet_text
 from fpcg_ml.formats.spreadsheet import read_xlsx
 from fpcg_ml.recording import Recording, Truth
 
@@ -19,6 +21,7 @@ _CTG_WINDOW_S = 10
 # The spreadsheet notes that these were recorded from the same women as earlier numbers.
 _SAME_WOMAN = {71: 57, 73: 65, 74: 66}
 _FPCGDB_HZ = 333
+_FPCGDB_LABELS = Path(__file__).with_name("fpcgdb_s1_model_labelled.csv")
 
 
 def read_sufhsdb(files: list[Path], hearts: str = "fetal") -> Iterator[Recording]:
@@ -54,7 +57,9 @@ def _read_spreadsheet(path: Path) -> tuple[dict[str, np.ndarray], dict[int, dict
     """
     rates: dict[str, np.ndarray] = {}
     facts: dict[int, dict[str, Any]] = {}
-    for row in read_xlsx(path)[1:]:
+    with blaming(path):
+        rows = [dict(zip("ABCDEFGH", cells, strict=False)) for cells in read_xlsx(path)[1:]]
+    for row in rows:
         if not (match := re.match(r"(?:F93(?=\d{3})|F)?(\d+)(-\d)?", row.get("A", ""))):
             continue
         number = int(match[1])
@@ -73,7 +78,10 @@ def _read_spreadsheet(path: Path) -> tuple[dict[str, np.ndarray], dict[int, dict
 
 
 def read_fpcgdb(files: list[Path], clips: bool = False) -> Iterator[Recording]:
-    """`clips` adds the 10 s .mat exports of women with no full record. The authors published no labels."""
+    """`clips` adds the 10 s .mat exports of women with no full record.
+
+    The authors published no labels. Ours are model-labelled, one clean minute of each of three records.
+    """
     full = {path.stem for path in files if path.suffix == ".dat"}
     for path in files:
         is_clip = path.suffix == ".mat"
@@ -85,7 +93,9 @@ def read_fpcgdb(files: list[Path], clips: bool = False) -> Iterator[Recording]:
             meta["week"] = int(week[1])
         truth = Truth()
         labels = path.with_name("s1_model_labelled.csv")
-        if labels.is_file() and len(beats_s := read_beats(labels, _FPCGDB_HZ, meta["notes"], path.stem)):
+        labels = labels if labels.is_file() else _FPCGDB_LABELS
+        if path.stem in sheet_text(labels):
+            beats_s = read_beats(labels, _FPCGDB_HZ, meta["notes"], path.stem)
             truth = Truth(beats_s=beats_s, labelled_s=labelled_span(beats_s, recording.duration_s))
             meta["labels"] = "model-labelled"
         yield replace(recording, subject=f"fpcgdb/{path.stem.split('_')[2]}", truth=truth, meta=meta)

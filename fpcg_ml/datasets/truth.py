@@ -4,6 +4,7 @@ import numpy as np
 
 _UNLABELLED_EDGE_S = 5.0
 _MARGIN_S = 0.15
+_ROUNDING_S = 0.002
 
 
 def labelled_span(beats_s: np.ndarray, duration_s: float) -> tuple[float, float] | None:
@@ -19,3 +20,11 @@ def windows_within(ctg: np.ndarray, duration_s: float) -> np.ndarray:
     """The rows of `ctg` (windows, 3) whose middle lies inside the recording."""
     middle_s = ctg[:, :2].mean(axis=1)
     return ctg[(middle_s >= 0) & (middle_s <= duration_s)]
+
+
+def uncovered(spans_s: np.ndarray, duration_s: float) -> np.ndarray:
+    """(stretches, 2): what the rows of `spans_s` (start, end) leave out of the recording."""
+    spans_s = np.clip(spans_s[np.argsort(spans_s[:, 0])], 0, duration_s)
+    starts_s = np.append(0.0, np.maximum.accumulate(spans_s[:, 1]))
+    gaps_s = np.column_stack([starts_s, np.append(spans_s[:, 0], duration_s)])
+    return gaps_s[gaps_s[:, 1] - gaps_s[:, 0] > _ROUNDING_S]

@@ -2,14 +2,17 @@
 
 from dataclasses import dataclass, replace
 from numbers import Integral
+from typing import Self
 
 import numpy as np
 
-from fpcg_ml.baselines.maternal_template import MaternalTemplate
 from fpcg_ml.errors import FpcgError
+from fpcg_ml.extractors.maternal_template import MaternalTemplate
 from fpcg_ml.rhythm.qrs.maternal import MaternalFinder, maternal_leads
 from fpcg_ml.stages import RATE_HZ, Signals
 from fpcg_ml.windowed import Window, WindowedExtractor
+
+_LONG_FUTURE_S = 4.0
 
 
 @dataclass(frozen=True)
@@ -28,9 +31,15 @@ class _TemplateStage(WindowedExtractor):
                 "A maternal template needs hop_s in 0.05 to 2, future_s >= 0.5, past_s in 2 to 300."
             )
 
+    def offline(self) -> Self:
+        """The averaged beats lie on both sides of each beat, so her first is removed as well as the rest."""
+        return replace(
+            self, hop_s=2.0, future_s=max(self.future_s, min(self.past_s / 2, 7.0), _LONG_FUTURE_S)
+        )
+
     def _new_template(self, empty: Signals) -> MaternalTemplate:
         finder = MaternalFinder(len(maternal_leads(empty)))
-        return MaternalTemplate(finder, self.beats, self.stiffness)
+        return MaternalTemplate(finder, self.beats, self.stiffness, self.future_s >= _LONG_FUTURE_S)
 
     def _maternal(self, template: MaternalTemplate, window: Window) -> np.ndarray:
         is_last = len(window.signals) - window.keep.stop < round(self.future_s * RATE_HZ)

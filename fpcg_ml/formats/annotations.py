@@ -12,8 +12,8 @@ _NOT_BEATS = {0, 14, 16, *range(18, 25), *range(26, 30), 31, 32, 33, 36, 37, 39,
 _SKIP, _AUX = 59, 63
 
 
-def read_annotations(path: Path, fs: float, notes: list[str]) -> np.ndarray:
-    """Seconds (beats,). `fs` is the record's rate, used unless the file states a time resolution."""
+def read_annotations(path: Path, fs: float | None, notes: list[str]) -> np.ndarray:
+    """Seconds (beats,). `fs` is the record's frame rate, used unless the file states a time resolution."""
     raw = path.read_bytes()
     words = np.frombuffer(raw, "<u2", len(raw) // 2).tolist()
     marks, tick, at = [], 0, 0
@@ -32,6 +32,8 @@ def read_annotations(path: Path, fs: float, notes: list[str]) -> np.ndarray:
             marks.append((code, tick))
     if at >= len(words):
         raise FpcgError("It is truncated, or no WFDB annotation file: it lacks the end mark.")
+    if not fs:
+        raise FpcgError("It counts samples, and their rate is not known. Put the record's .hea beside it.")
     codes = {code for code, _ in marks}
     unknown = codes - _BEATS - _NOT_BEATS
     # A file with no standard beat uses a code of its own for them.

@@ -3,16 +3,19 @@
 import math
 import re
 from collections.abc import Iterator, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from fpcg_ml.errors import FpcgError
-from fpcg_ml.formats.clock import fill_gaps, fit_clock
-from fpcg_ml.formats.source import Block, Channel, Source, check_channel_count, spans
-from fpcg_ml.formats.timestamps import time_scale, words_of
+from fpcg_ml.formats.clock import simplest_rate
+from fpcg_ml.formats.source import Block, Channel, Source, check_channel_count, left_out_note, spans
+from fpcg_ml.formats.timestamps import seconds_per, time_scale, words_of
+from fpcg_ml.formats.timing import behaves_like_time, fit_timing
 
 _RATE = re.compile(r"(fs|sr|srate|sfreq|rate|samp(le|ling)?(rate|freq|frequency))(hz)?")
+_STEP = re.compile(r"isi|dt|samp(le|ling)?(interval|period)")
 _NAMES = ("channels", "names", "channelnames", "chnames", "labels", "titles")
 _MIN_SAMPLES = 8
 
@@ -25,13 +28,12 @@ def open_arrays(file_format: str, variables: dict[str, Any]) -> Source:
         for name, value in variables.items()
         if not isinstance(value, list) and value.dtype.kind in "fiub"
     }
-    rates = {
-        float(np.ravel(value[...])[0])
-        for name, value in numeric.items()
-        if math.prod(value.shape) == 1 and _RATE.fullmatch(keys[name])
-    }
-    fs = rates.pop() if len(rates) == 1 else None
-    titles = next((v for name, v in variables.items() if isinstance(v, list) and keys[name] in _NAMES), [])
+    texts = {keys[name]: value for name, value in variables.items() if isinstance(value, list)}
+    scalars = [
+        (keys[name], float(np.ravel(v[...])[0])) for name, v in numeric.items() if math.prod(v.shape) == 1
+    ]
+    fs = _stated_rate(scalars, texts)
+    titles = next((texts[key] for key in texts if key in _NAMES), [])
     by_length: dict[int, dict[str, Any]] = {}
     for name, value in numeric.items():
         if len(value.shape) in (1, 2) and max(value.shape) >= _MIN_SAMPLES and min(value.shape):
@@ -44,12 +46,26 @@ def open_arrays(file_format: str, variables: dict[str, Any]) -> Source:
     notes: list[str] = []
     lengths = sorted(by_length, reverse=True)
     # Beside a signal, a far shorter vector is a list of beats or settings.
+    short = {
+        name: "too short" for length in lengths if 50 * length <= lengths[0] for name in by_length[length]
+    }
+    notes += [left_out_note("variable", short)] * bool(short)
     blocks = [
-        _block(by_length[length], length, fs if fs and 0 < fs < math.inf else None, titles, notes)
+        _block(by_length[length], length, fs, titles, texts.get("units", []), notes)
         for length in lengths
         if 50 * length > lengths[0]
     ]
     return Source(file_format, blocks, notes)
+
+
+def _stated_rate(scalars: list[tuple[str, float]], texts: dict[str, list[str]]) -> float | None:
+    """From a rate, or from a step such as Biopac's `isi` with its `isi_units`."""
+    rates = {value for key, value in scalars if _RATE.fullmatch(key)}
+    for key, step in () if rates else scalars:
+        unit_s = seconds_per("".join(texts.get(f"{key}units", []))) or (1.0 if step < 0.1 else None)
+        if _STEP.fullmatch(key) and unit_s and 1e-9 < step < 1e9:
+            rates.add(simplest_rate((1 - 2e-7) / (step * unit_s), (1 + 2e-7) / (step * unit_s)))
+    return rates.pop() if len(rates) == 1 and 0 < min(rates) < math.inf else None
 
 
 def _rows(array: Any, start: int, stop: int) -> np.ndarray:
@@ -61,23 +77,37 @@ def _rows(array: Any, start: int, stop: int) -> np.ndarray:
 
 
 def _block(
-    arrays: dict[str, Any], length: int, fs: float | None, titles: list[str], notes: list[str]
+    arrays: dict[str, Any],
+    length: int,
+    fs: float | None,
+    titles: list[str],
+    units: list[str],
+    notes: list[str],
 ) -> Block:
     counts = {name: math.prod(array.shape) // length for name, array in arrays.items()}
     check_channel_count(sum(counts.values()))
-    time, clock, scale_s = None, None, 1.0
+    time, timing = None, None
     for name, array in arrays.items():
-        if counts[name] == 1 and len(arrays) > 1 and (scale := time_scale(name.rpartition(".")[2])):
-            times = _rows(array, 0, 100_000)[0]
-            if np.mean(times[1:] >= times[:-1]) > 0.9:
-                time, clock, scale_s = name, fit_clock(times, scale), scale
-    if clock and (clock.fs <= 1 + 1e-9 or (fs and abs(clock.fs / fs - 1) > 0.01)):
-        clock = None
+        if counts[name] == 1 and len(arrays) > 1 and (scale_s := time_scale(name.rpartition(".")[2])):
+            stamps = partial(_stamps, array, length)
+            if behaves_like_time(head := next(stamps())):
+                time, timing = name, fit_timing(head, stamps, scale_s)
+    if timing and (timing.fs <= 1 + 1e-9 or (fs and abs(timing.fs / fs - 1) > 0.01)):
+        timing = None
+    if time and not timing:
+        notes.append(left_out_note("variable", {time: "times that give no rate, or another than stated"}))
+    elif timing and not timing.clock and not fs:
+        notes.append(f"Samples were stamped as they arrived. Their mean rate, {timing.fs:g} Hz, was taken.")
     places = [(name, row) for name in arrays if name != time for row in range(counts[name])]
     names = [name if counts[name] == 1 else f"{name} {row + 1}" for name, row in places]
     channels = tuple(
-        Channel(name, None, fs or (clock.fs if clock else None), None if clock else length)
-        for name in (titles if len(titles) == len(names) else names)
+        Channel(
+            name,
+            units[at] or None if len(units) == len(names) else None,
+            fs or (timing.fs if timing else None),
+            None if timing else length,
+        )
+        for at, name in enumerate(titles if len(titles) == len(names) else names)
     )
 
     def pieces(wanted: list[tuple[str, int]]) -> Iterator[np.ndarray]:
@@ -85,12 +115,17 @@ def _block(
             loaded = {name: _rows(arrays[name], start, stop) for name in dict(wanted)}
             yield np.stack([loaded[name][row] for name, row in wanted])
 
-    def read(chosen: Sequence[int]) -> Iterator[np.ndarray]:
-        wanted = [places[index] for index in chosen]
-        return (
-            fill_gaps(pieces([(time, 0), *wanted]), clock, notes, scale_s)
-            if clock and time
-            else pieces(wanted)
-        )
+    def read_untimed(chosen: Sequence[int]) -> Iterator[np.ndarray]:
+        return pieces([places[index] for index in chosen])
 
-    return Block(channels, read, name=",".join(name for name in arrays if name != time), rows=length)
+    def read(chosen: Sequence[int]) -> Iterator[np.ndarray]:
+        if timing and time:
+            return timing.fill(pieces([(time, 0), *(places[index] for index in chosen)]), notes)
+        return read_untimed(chosen)
+
+    title = ",".join(name for name in arrays if name != time)
+    return Block(channels, read, name=title, rows=length, read_untimed=read_untimed)
+
+
+def _stamps(array: Any, length: int) -> Iterator[np.ndarray]:
+    return (_rows(array, start, start + 100_000)[0] for start in range(0, length, 100_000))

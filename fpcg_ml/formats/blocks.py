@@ -12,7 +12,7 @@ from fpcg_ml.formats.source import Block, Source, missing
 
 _LONGEST_PAUSE_S = 2.0
 """LabVIEW loses a moment between the segments of one run when its loop is late."""
-_JITTER_S = 0.02
+JITTER_S = 0.02
 _FALSE_START_S = 5.0
 
 
@@ -42,12 +42,12 @@ def join(blocks: Sequence[Block]) -> Block:
             pause_s = (block.pause_s or 0.0) if _continues(before, block) else 0.0
             behind_s += pause_s
             # Start times from the computer's clock jitter, so a pause must also leave the run behind.
-            if (lost_s := min(pause_s, behind_s)) > _JITTER_S:
+            if (lost_s := min(pause_s, behind_s)) > JITTER_S:
                 behind_s -= lost_s
                 yield from missing(round(lost_s * fs), len(chosen))
             yield from block.read(chosen)
 
-    return replace(blocks[0], read=read, rows=sum(block.rows or 0 for block in blocks))
+    return replace(blocks[0], read=read, read_untimed=None, rows=sum(block.rows or 0 for block in blocks))
 
 
 def choose_block(source: Source, block: int | str | None, selectors: Sequence[Selector]) -> Block:
@@ -112,7 +112,9 @@ def _named_block(source: Source, name: str) -> Block:
         if len(runs_of(replace(source, blocks=blocks))) > 1:
             source.notes.append(f"Blocks {name} were put end to end, without the pauses between them.")
         return join(blocks)
-    for block in source.blocks:
-        if block.name and block.name == name:
-            return block
+    numbers = [number for number, block in enumerate(source.blocks, 1) if block.name and block.name == name]
+    if len(numbers) > 1:
+        raise FpcgError(f"Blocks {', '.join(map(str, numbers[:12]))} are all called {name!r}. Give a number.")
+    if numbers:
+        return source.blocks[numbers[0] - 1]
     raise FpcgError(f"There is no block {name!r}. It has {len(source.blocks)}, numbered from 1.")

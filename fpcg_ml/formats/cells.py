@@ -13,8 +13,10 @@ from fpcg_ml.errors import FpcgError
 from fpcg_ml.formats.source import add_note
 from fpcg_ml.formats.text import Span, TextFile, decode
 
+LEAD_OFF = "!"
+"""The row that sketches for the AD8232 print in place of a sample while an electrode is loose."""
 _MISSING = re.compile(
-    r"|-+|\?|\*|\u2013|\u2014|n/?a|null|none|#n/a|#nv|#num!|#value!|#div/0!|[-+]?1[.,]#[a-z]+\d*|-?nan(\(\w+\))?",
+    r"|-+|!|\?|\*|\u2013|\u2014|n/?a|null|none|#n/a|#nv|#num!|#value!|#div/0!|[-+]?1[.,]#[a-z]+\d*|-?nan(\(\w+\))?",
     re.IGNORECASE,
 )
 _NUMBER = re.compile(r"[-+]?(?:(?:\d++\.?\d*+|\.\d+)(?:e[-+]?\d+)?|inf(?:inity)?)", re.IGNORECASE)
@@ -209,6 +211,9 @@ class Table:
             text = line.strip().lstrip("\ufeff")
             cells = self.dialect.split(line)
             if text in self.repeated or (text.startswith(("#", "%", "//")) and not is_missing(cells[0])):
+                continue
+            if text == LEAD_OFF:
+                rows.append([math.nan] * len(columns))
                 continue
             if not any(cells):
                 if skip_blank or self.comments or len(cells) < self.width or (spaced and not text):

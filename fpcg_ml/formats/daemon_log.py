@@ -1,4 +1,4 @@
-"""The daemon's append-only log of one stream's samples and events. docs/daemon.md gives the format."""
+"""The daemon's append-only log of one stream's samples and events. docs/protocol.md gives the format."""
 
 import json
 import os
@@ -135,7 +135,14 @@ def open_daemon_log(path: Path) -> Source:
 
 
 def read_events(path: str | Path) -> Iterator[dict[str, Any]]:
-    """The events that the daemon sent for this stream, in order."""
+    """The events that the daemon sent for a stream, in order.
+
+    Args:
+        path: A `.fpcglog` file that `fpcg serve --record` wrote.
+
+    Example:
+        >>> beats_s = [event["time_s"] for event in read_events(path) if event["type"] == "beat"]
+    """
     with blaming(Path(path)):
         _read_about(Path(path))
         for kind, payload in _records(Path(path), []):

@@ -4,69 +4,169 @@ import re
 from collections import Counter
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
-from itertools import islice, pairwise
+from itertools import islice, pairwise, zip_longest
+from pathlib import Path
 
 import numpy as np
 
 from fpcg_ml.errors import FpcgError
-from fpcg_ml.formats.cells import Dialect, Table, decimal_mark, dialect_of, is_missing, to_ascii_signs
-from fpcg_ml.formats.clock import Clock, fill_gaps, fit_clock
-from fpcg_ml.formats.source import Block, Channel, Source, check_channel_count
+from fpcg_ml.formats.cells import (
+    LEAD_OFF,
+    Dialect,
+    Table,
+    decimal_mark,
+    dialect_of,
+    is_missing,
+    to_ascii_signs,
+)
+from fpcg_ml.formats.source import Block, Channel, Source, check_channel_count, left_out_note
+from fpcg_ml.formats.spreadsheet import as_lines, sheets_of
 from fpcg_ml.formats.text import Span, TextFile
-from fpcg_ml.formats.timestamps import clock_reader, is_clock_time, seconds_per, time_scale, words_of
+from fpcg_ml.formats.text_headers import Header, known_header, rates_in, stated_rate
+from fpcg_ml.formats.text_rewrites import as_plain_table
+from fpcg_ml.formats.text_time import Column, counter_modulus, counts_rows, find_time, settle_rate, stale_rows
+from fpcg_ml.formats.timestamps import is_clock_time, seconds_per, words_of
+from fpcg_ml.formats.timing import behaves_like_time, fill_by_counter
 
 _HEAD_LINES = 400
-_COUNTERS = re.compile(r"index|idx|samples?|sample (number|no|index)|no?|row|unnamed 0")
+_REMARKS = ("", "comment", "comments", "note", "notes", "event", "events", "marker")
 _UNIT = re.compile(
     r"[(\[]?([mu\u00b5\u03bcnk]?(V|s|Pa|g)|sec|seconds|Volts?|rad|a\.?u\.?|adu|counts|NU|hh:mm\S*)[)\]]?",
     re.I,
 )
-_STATED_RATE = re.compile(
-    r"\b(?:fs|sampl(?:e|ing)[ _]?(?:rate|freq(?:uency)?))(?:_hz)?\W{0,3}?(?:[(\[]Hz[)\]])?[\s:=,;\"]+"
-    r"(\d+(?:\.\d+)?)\s*(kHz|Hz)?[\s,;\"]*$",
-    re.IGNORECASE,
-)
 
 
-def open_delimited(file: TextFile) -> Source:
-    head = list(islice(((span, line) for span, line in file.lines(file.whole) if line.strip()), _HEAD_LINES))
+def open_delimited(file: TextFile, notes: list[str] | None = None) -> Source:
+    notes = [] if notes is None else notes
+    file, header = as_plain_table(file, notes)
+    header = header or known_header([line for _, line in islice(file.lines(file.whole), _HEAD_LINES)])
+    head = list(islice(_filled_lines(file, header.lines), _HEAD_LINES))
     lines = [line for _, line in head]
     dialect = _sniff(lines)
     rows = [dialect.split(line) for line in lines]
     first, width = _find_samples(rows, dialect)
     check_channel_count(width)
-    body = [row + [""] * (width - len(row)) for row in rows[first:] if _holds_samples(row, dialect)]
-    names, units = _names_and_units(rows[:first], width, dialect)
-    notes: list[str] = []
-    table = Table(file, dialect, notes, width, repeated=frozenset(line.strip() for line in lines[:first]))
-    span = Span(head[first][0].start, file.whole.end)
+    titles = first
+    while titles and 0 < len(cut := rows[titles - 1]) < width and all(map(dialect.is_number, cut)):
+        titles -= 1
+    columns = _columns(rows[:titles], rows[first:], width, dialect, header)
+    stale = stale_rows(columns, dialect)
+    if stale or titles < first:
+        first += stale
+        notes.append(
+            f"Left out the first {first - titles} row(s): cut off, or left over from an earlier run."
+        )
+        columns = [replace(column, cells=column.cells[stale:]) for column in columns]
+    table = Table(file, dialect, notes, width, repeated=frozenset(line.strip() for line in lines[:titles]))
+    stated_hz = header.fs or stated_rate(lines[:titles], rows[:titles], notes)
+    block = _block(table, Span(head[first][0], file.whole.end), columns, stated_hz, header)
+    return Source(header.format, [block], notes)
 
-    columns = [column for column in range(width) if _is_numeric([row[column] for row in body], dialect)]
-    table, time, scale_s, clock = _find_time(table, span, names, units, body, columns)
-    columns = [
-        column
-        for column in columns
-        if column != time
-        and not (names and _is_bookkeeping(names[column], units[column], column, body, dialect))
+
+def open_xlsx(path: Path) -> Source:
+    """Each sheet that holds samples is a block."""
+    blocks, faults, notes = [], {}, list[str]()
+    for name, rows in sheets_of(path):
+        try:
+            blocks += [replace(open_delimited(TextFile(path, as_lines(rows)), notes).blocks[0], name=name)]
+        except FpcgError as error:
+            faults[name] = str(error).rstrip(".")
+    if faults and not blocks:
+        raise FpcgError(" ".join(f"Sheet {name!r}: {fault}." for name, fault in list(faults.items())[:3]))
+    notes += [left_out_note("sheet", faults)] * bool(faults)
+    return Source("xlsx", blocks, notes)
+
+
+def _filled_lines(file: TextFile, skipped: int) -> Iterator[tuple[int, str]]:
+    """Each line that tells of the layout, and its offset, or that of the lead-off rows just before it."""
+    start = None
+    for span, line in islice(file.lines(file.whole), skipped, None):
+        if line.strip():
+            start = span.start if start is None else start
+            if line.strip() != LEAD_OFF:
+                yield start, line
+                start = None
+
+
+def _columns(
+    above: list[list[str]], rows: list[list[str]], width: int, dialect: Dialect, header: Header
+) -> list[Column]:
+    body = [row + [""] * (width - len(row)) for row in rows if _holds_samples(row, dialect)]
+    names, units = _names_and_units([list(header.names)] if header.names else above, width, dialect)
+    if len(header.names) == width:
+        names = names or list(header.names)
+    elif header.names and header.format != "biosppy":
+        raise FpcgError(f"Its header names {len(header.names)} columns, but its rows have {width}.")
+    units = [stated or unit for unit, stated in zip_longest(units, header.units[:width])]
+    return [
+        Column(at, names[at] if names else "", units[at], [row[at] for row in body]) for at in range(width)
     ]
-    if not columns:
-        raise FpcgError("It has no column of samples beside its time or row numbers.")
-    fs = clock.fs if clock else _stated_rate(lines[:first])
-    channels: list[Channel] = []
-    for column in columns:
-        filled = sum(bool(row[column]) for row in body)
-        # LabVIEW leaves a cell empty where a channel has no sample; other writers, where one was lost.
-        sparse = file.path.suffix.lower() == ".lvm" and not clock and 2 * filled < len(body)
-        name = names[column] if names and names[column] else f"column {column}"
-        channels.append(Channel(name, units[column], fs, is_sparse=sparse))
 
-    def read(chosen: Sequence[int]) -> Iterator[np.ndarray]:
-        wanted = [columns[index] for index in chosen]
-        if clock and time is not None:
-            return fill_gaps(table.read(span, [time, *wanted], skip_blank=True), clock, notes, scale_s)
+
+def _block(table: Table, span: Span, columns: list[Column], stated_hz: float | None, header: Header) -> Block:
+    dialect, notes = table.dialect, table.notes
+    left_out = dict(header.left_out)
+    is_headed = any(column.name for column in columns)
+    columns_left = [column for column in columns if column.number not in left_out]
+    numeric = [column for column in columns_left if _is_numeric(column.cells, dialect)]
+    counters = [column for column in numeric if len(numeric) > 1 and counts_rows(column, dialect, is_headed)]
+    numeric = [column for column in numeric if column not in counters]
+    axis = find_time(table, span, columns_left, numeric, stated_hz)
+    timing = axis.timing if axis else None
+    signals = []
+    for column in columns_left:
+        if axis and column.number == axis.column:
+            continue
+        if column in counters:
+            left_out[column.number] = "row numbers"
+        elif column.is_stamped or (column.is_called_time and _is_second_time(column, dialect)):
+            left_out[column.number] = "times"
+        elif column not in numeric:
+            left_out[column.number] = "text"
+        elif not any(column.cells) and is_headed and " ".join(words_of(column.name)) in _REMARKS:
+            left_out[column.number] = "empty"
+        else:
+            signals.append(column)
+    if not signals:
+        raise FpcgError("It has no column of samples beside its time or row numbers.")
+    names = [column.name or f"column {column.number}" for column in columns]
+    if left_out:
+        notes.append(left_out_note("column", {names[at]: left_out[at] for at in sorted(left_out)}))
+    fs = settle_rate(timing, stated_hz, notes)
+    # LabVIEW leaves a cell empty where a channel has no sample; other writers, where one was lost.
+    may_be_sparse = table.file.path.suffix.lower() == ".lvm" and not timing
+    channels = tuple(
+        Channel(
+            names[c.number],
+            c.unit,
+            fs,
+            is_sparse=may_be_sparse and 2 * sum(map(bool, c.cells)) < len(c.cells),
+        )
+        for c in signals
+    )
+    counter = next((c for c in counters if np.median(np.diff(c.values(dialect))) == 1), None)
+
+    def read_untimed(chosen: Sequence[int]) -> Iterator[np.ndarray]:
+        wanted = [signals[index].number for index in chosen]
         return table.read(span, wanted, skip_blank=all(channels[index].is_sparse for index in chosen))
 
-    return Source("delimited", [Block(tuple(channels), read)], notes)
+    def read(chosen: Sequence[int]) -> Iterator[np.ndarray]:
+        wanted = [signals[index].number for index in chosen]
+        if axis and timing and (timing.clock or timing.outages or not (counter and stated_hz)):
+            return timing.fill(axis.table.read(span, [axis.column, *wanted], skip_blank=True), notes)
+        if counter:
+            chunks = table.read(span, [counter.number, *wanted], skip_blank=True)
+            return fill_by_counter(chunks, counter_modulus(counter, dialect), notes)
+        return read_untimed(chosen)
+
+    return Block(channels, read, read_untimed=read_untimed if timing else None)
+
+
+def _is_second_time(column: Column, dialect: Dialect) -> bool:
+    values = column.values(dialect)
+    if any(word in ("time", "timestamp") for word in words_of(column.name)):
+        return not (np.diff(values) < 0).any() or behaves_like_time(values)
+    return behaves_like_time(values) and bool(np.mean(np.diff(values) > 0) > 0.5)
 
 
 def _sniff(lines: list[str]) -> Dialect:
@@ -103,10 +203,15 @@ def _is_one_column_with_decimal_commas(lines: list[str], rows: list[list[str]]) 
         return False
     if not all(len(row) == 2 and re.fullmatch(r"[-+]?\d+,\d+([eE][-+]?\d+)?", ",".join(row)) for row in rows):
         return False
+    wholes = [int(row[0]) for row in rows]
+    if len(rows) > 20 and all(before < after for before, after in pairwise(wholes)):
+        return False
     titled = not re.match(r"\s*[-+\d]", lines[0])
     if titled and "," in lines[0]:
         return False
-    return titled or any(row[0] == "-0" or re.match(r"0\d", row[1]) for row in rows)
+    # Among many fractions of two digits or more, some start with a zero.
+    is_unproven = len(rows) < 30 or len(lines[0].split()) < 3 or all(len(row[1]) == 1 for row in rows)
+    return (titled and is_unproven) or any(row[0] == "-0" or re.match(r"0\d", row[1]) for row in rows)
 
 
 def _holds_samples(row: list[str], dialect: Dialect) -> bool:
@@ -160,11 +265,7 @@ def _is_spoilt_sample(row: list[str], dialect: Dialect, has_header: bool) -> boo
         is_rule_or_units = re.fullmatch("-+", "".join(row)) and row != ["-"]
         return not is_rule_or_units and (any(row) or has_header)
     values = [cell for cell in row if dialect.is_number(cell) or is_clock_time(cell)]
-    if (
-        row[0].startswith(("#", "%", "//"))
-        or len(values) != len(row) - 1
-        or _STATED_RATE.search(" ".join(row))
-    ):
+    if row[0].startswith(("#", "%", "//")) or len(values) != len(row) - 1 or rates_in(" ".join(row)):
         return False
     mistyped = next(cell for cell in row if cell not in values)
     return bool(values) and (row[0] != mistyped or bool(re.search(r"\d[.,]\d", mistyped)))
@@ -207,89 +308,18 @@ def _header_cells(row: list[str], width: int, dialect: Dialect) -> list[str] | N
         cells.pop()
     if len(cells) == width - 1 and width > 2:
         cells.insert(0, "")  # R leaves the row names without a title.
+    is_sentence = width == 1 and len(cells[0].split()) > 3 and cells[0].endswith(".")
     if (
-        len(cells) != width
+        is_sentence
+        or len(cells) != width
         or (width > 2 and sum(map(bool, cells)) < 2)
-        or _STATED_RATE.search(" ".join(cells))
+        or rates_in(" ".join(cells))
     ):
         return None
     return cells
 
 
 def _is_numeric(cells: list[str], dialect: Dialect) -> bool:
+    """A signal with many mistyped cells is still one, so that reading it names the first of them."""
     filled = [cell for cell in cells if not is_missing(cell)]
-    return not filled or 2 * sum(map(dialect.is_number, filled)) > len(filled)
-
-
-def _is_bookkeeping(
-    name: str, unit: str | None, column: int, body: list[list[str]], dialect: Dialect
-) -> bool:
-    """Row numbers, a second time column, or an empty column for comments."""
-    words = " ".join(words_of(name))
-    if not any(row[column] for row in body):
-        return words in ("", "comment", "comments", "note", "notes", "event", "events", "marker")
-    if time_scale(name, unit) and words not in ("t", "s"):
-        return True
-    whole = all(re.fullmatch(r"\d+", row[column]) for row in body)
-    ordered = whole and all(float(a[column]) <= float(b[column]) for a, b in pairwise(body))
-    return ordered and (bool(_COUNTERS.fullmatch(words)) or (column == 0 and not words))
-
-
-def _find_time(
-    table: Table,
-    span: Span,
-    names: list[str] | None,
-    units: list[str | None],
-    body: list[list[str]],
-    numeric: list[int],
-) -> tuple[Table, int | None, float, Clock | None]:
-    """The table that can read the time column, that column, its unit in seconds, and its clock."""
-    named = [column for column in numeric if names and time_scale(names[column], units[column])]
-    stamped = [column for column in range(table.width) if is_clock_time(body[0][column])]
-    unnamed = [0] if 0 in numeric and len(numeric) > 1 and not named else []
-    found: tuple[Table, int | None, float, Clock | None] = (table, None, 1.0, None)
-    for column in (*named, *stamped, *unnamed):
-        reader = (
-            replace(table, converters={column: clock_reader(body[0][column])}) if column in stamped else table
-        )
-        times = next(
-            reader.read(span, [column, numeric[-1]] if numeric else [column], skip_blank=True),
-            np.empty((1, 0)),
-        )[0]
-        scale_s = (time_scale(names[column], units[column]) if names and column in named else None) or 1.0
-        clock = fit_clock(times, scale_s)
-        times = times[np.isfinite(times)]
-        rising = len(times) > 2 and np.mean(np.diff(times) >= 0) > 0.9 and times[-1] > times[0]
-        if column in unnamed and not (clock and rising and _is_even(times)):
-            continue
-        if names and column in named and words_of(names[column]) in (["t"], ["s"]) and not rising:
-            continue  # T may be the thorax.
-        if len(times) > 2 and np.mean(np.diff(times) < 0) > 0.9:
-            raise FpcgError("Time runs backward. Sort the rows by rising time.")
-        if clock and column not in stamped and scale_s == 1.0 and clock.fs <= 1 + 1e-9:
-            # Steps of 1 or more are row numbers or milliseconds as often as they are seconds.
-            stated = names and (units[column] or any(map(seconds_per, words_of(names[column]))))
-            clock = clock if stated else None
-        if clock:
-            if column in unnamed:
-                table.notes.append(f"Took the first column as time in seconds: {clock.fs:g} Hz.")
-            return reader, column, scale_s, clock
-        if found[1] is None:
-            found = (table, column, 1.0, None)
-    if found[1] is not None:
-        table.notes.append("The time column gives no rate: it is uneven, or its unit is not stated.")
-    return found
-
-
-def _is_even(times: np.ndarray) -> bool:
-    steps = np.diff(times)
-    return bool(
-        np.mean(np.abs(steps - np.median(steps)) <= 0.51 * np.median(steps)) > 0.95 or len(steps) > 200
-    )
-
-
-def _stated_rate(titles: list[str]) -> float | None:
-    for title in titles:
-        if match := _STATED_RATE.search(title):
-            return float(match[1]) * (1000 if (match[2] or "").lower() == "khz" else 1) or None
-    return None
+    return not filled or 4 * sum(map(dialect.is_number, filled)) > len(filled)

@@ -11,16 +11,15 @@ import numpy as np
 
 from fpcg_ml.errors import FpcgError
 from fpcg_ml.formats.edf import is_edf, open_edf
+from fpcg_ml.formats.ffmpeg import compressed_format, open_compressed
 from fpcg_ml.formats.pcm import open_pcm
 from fpcg_ml.formats.source import Source
+from fpcg_ml.formats.spreadsheet import is_xlsx
 from fpcg_ml.formats.text import TextFile, text_encoding
 from fpcg_ml.formats.wfdb_record import is_wfdb_header, open_wfdb
 
 _BINARY = (
-    (
-        rb"(RIF[FX]|RF64)....WAVE|riff\x2e\x91|fLaC|OggS|FORM....AIF[FC]|caff|ID3[\x02-\x04]",
-        "audio.open_audio",
-    ),
+    (rb"(RIF[FX]|RF64|BW64)....WAVE|riff\x2e\x91|fLaC|FORM....AIF[FC]|\.snd", "audio.open_audio"),
     (rb"TDSm", "tdms.open_tdms"),
     (rb"FPCGLOG", "daemon_log.open_daemon_log"),
     (rb"MATLAB \d\.\d MAT-file|.{124}(\0\x01IM|\x01\0MI)|\x89HDF\r\n", "matlab.open_matlab"),
@@ -31,25 +30,23 @@ _REFUSED = (
     (rb"PK\x03\x04|\xd0\xcf\x11\xe0", "It is a spreadsheet or an archive. Save it as CSV, or unpack it."),
     (rb"\x1f\x8b\x08|BZh\d1AY|\xfd7zXZ|7z\xbc\xaf|\x28\xb5\x2f\xfd", "It is compressed. Unpack it first."),
     (rb"%PDF|\x89PNG|\xff\xd8\xff[\xe0\xe1]|GIF8[79]a|\x7fELF", "It is not a recording."),
-    (rb"....ftyp", "It is MP4 audio or video. Convert it to WAV."),
+    (rb"Rar!\x1a|.{257}ustar", "It is an archive. Unpack it first."),
+    (rb"PAR1|ARROW1|FEA1", "It is a Parquet or Arrow table. Save it as CSV."),
+    (rb"SQLite format 3", "It is an SQLite database. Export its samples as CSV."),
+    (rb"\x80[\x04\x05]\x95....\0{4}", "It is a Python pickle, which is never loaded. Save it as .npy."),
+    (rb"XDF:|GDF \d\.\d|ABF[ 2]|.{128}DICM", "It is XDF, GDF, ABF or DICOM. Export it as EDF or CSV."),
+    (
+        rb"RIFF....\w{3}|FLV\x01|MThd\0|II\*\0\x08\0",
+        "It is a kind of media file that is not read. Convert it to WAV.",
+    ),
     (rb"version https://git-lfs", "It is a Git LFS pointer, not the data. Run 'git lfs pull'."),
     (rb"(?i)\s*<(!doctype html|html)", "It is a web page, not the data. Download the file again."),
 )
-_HAVE_HEADERS = {
-    ".wav",
-    ".flac",
-    ".tdms",
-    ".edf",
-    ".bdf",
-    ".mat",
-    ".npy",
-    ".npz",
-    ".lvm",
-    ".csv",
-    ".tsv",
-    ".txt",
-}
-FORMATS = "WAV, FLAC, WFDB, EDF, TDMS, LVM, LabChart text or .mat, MATLAB, NumPy, delimited text or raw PCM"
+_HAVE_HEADERS = re.compile(
+    r"\.(wav|flac|ogg|opus|aiff?|mp[34]|m4a|aac|webm|tdms|[eb]df|acq|mat|np[yz]|lvm|[ct]sv|txt|xlsx)",
+    re.IGNORECASE,
+)
+FORMATS = "audio, WFDB, EDF, TDMS, LVM, LabChart, Biopac, MATLAB, NumPy, Excel, delimited text or raw PCM"
 
 
 @contextmanager
@@ -111,6 +108,12 @@ def _open(path: Path, pcm: str | None, channels: int | None) -> Source:
         return open_wfdb(header)
     if _is_mat4(head):
         return _call("matlab.open_matlab", path)
+    if _is_acq(head):
+        return _call("biopac.open_acq", path)
+    if head.startswith(b"PK") and is_xlsx(path):
+        return _call("delimited.open_xlsx", path)
+    if compressed := compressed_format(path, head):
+        return open_compressed(path, compressed)
     for signature, advice in _REFUSED:
         if re.match(signature, head, re.DOTALL):
             raise FpcgError(advice)
@@ -118,7 +121,7 @@ def _open(path: Path, pcm: str | None, channels: int | None) -> Source:
         return _open_text(path)
     if path.suffix.lower() in (".adicht", ".adidat"):
         raise FpcgError("It is LabChart's own format. In LabChart, export it as text or as MATLAB.")
-    if path.suffix.lower() in _HAVE_HEADERS:
+    if _HAVE_HEADERS.fullmatch(path.suffix):
         raise FpcgError(
             f"It is damaged, truncated or not a {path.suffix} file: its start fits none of {FORMATS}. "
             "For samples with no header, give --pcm and --fs."
@@ -130,7 +133,7 @@ def _open_text(path: Path) -> Source:
     from fpcg_ml.formats import delimited, labchart_text
 
     file = TextFile(path)
-    start = next(file.batches(file.whole, 1 << 14), (0, b""))[1].decode("latin-1")
+    start = file.start(1 << 14)
     if not start.strip():
         raise FpcgError("The file is empty.")
     if re.search(r"^\W{0,2}LabVIEW Measurement|^\W?\*\*\*End_of_Header", start, re.MULTILINE | re.IGNORECASE):
@@ -163,4 +166,13 @@ def _is_mat4(head: bytes) -> bool:
         kind, rows, columns, imaginary, length = struct.unpack_from(f"{order}5i", head)
         if 0 <= kind <= 1052 and min(rows, columns) >= 0 and imaginary in (0, 1) and 1 < length < 65:
             return bool(re.fullmatch(rb"[A-Za-z]\w*\0", head[20 : 20 + length]))
+    return False
+
+
+def _is_acq(head: bytes) -> bool:
+    """Biopac's has none either: it starts with its revision, its header's length, channels and step in ms."""
+    for order in "<>" if len(head) > 24 else "":
+        revision, length, channels, step_ms = struct.unpack_from(f"{order}2x2ih4xd", head)
+        if 30 <= revision <= 300 and 100 < length < 1 << 20 and 0 < channels <= 1024 and 1e-4 < step_ms < 1e6:
+            return True
     return False

@@ -28,6 +28,8 @@ class Input:
     notes: list[str]
     """What the user should be told. Reading may add to it, as when the last row turns out to be cut off."""
     _read: Callable[[], Iterator[np.ndarray]] = field(repr=False)
+    samples_per_frame: int = 1
+    """Above 1 in a WFDB record of several rates, whose annotations count frames."""
 
     def chunks(self) -> Iterator[np.ndarray]:
         """Yield float64 (channels, time) from the start, with NaN for missing samples. Memory stays flat."""
@@ -50,7 +52,9 @@ class Input:
             for chunk in self.chunks():
                 pieces.append(chunk)
                 check_loadable(size := size + chunk.nbytes, advice)
-        meta = {"format": self.format, "notes": list(self.notes)}
+        meta: dict[str, Any] = {"format": self.format, "notes": list(self.notes)}
+        if self.samples_per_frame > 1:
+            meta["samples_per_frame"] = self.samples_per_frame
         return Recording(np.concatenate(pieces, axis=1), self.layout, name=self.path.stem, meta=meta)
 
 
@@ -67,16 +71,25 @@ def open_input(
 ) -> Input:
     """Open a recording in any supported format, which is told from its content.
 
-    `sensor` is acoustic unless given or stored in the file.
-    `abdominal` and `thoracic` are channel names or 1-based numbers, in a list or joined by commas. `fs`,
-    in Hz, supplies or overrides the rate. `block` is a 1-based number or a name. `pcm` (such as `float32`)
-    and `channels` describe a file with no header.
+    Args:
+        path: The file, or the name of a WFDB record.
+        sensor: acoustic, interferometer, piezo or ecg. It is acoustic unless given or stored in the file.
+        abdominal: Channel names or 1-based numbers, in a list or joined by commas. Guessed if left out.
+        thoracic: The same for the chest. `"none"` leaves the chest out.
+        fs: The rate in Hz. It overrides whatever the file states.
+        block: The 1-based number or the name of a block, in a file that has several.
+        pcm: The sample type of a file with no header, such as `float32`.
+        channels: The number of interleaved channels in such a file.
+
+    Example:
+        >>> for chunk in open_input("night.tdms", abdominal=2, thoracic=1).chunks():
+        ...     print(chunk.shape)  # (channels, time)
     """
     path = Path(path)
     source = open_source(path, pcm, channels)
     sensor = sensor or source.sensor or "acoustic"
     with blaming(path):
-        chosen = choose_block(source, block, (abdominal, thoracic))
+        chosen = choose_block(source, block, (abdominal, thoracic)).at_rate(fs)
         if is_empty(chosen):
             raise FpcgError(" ".join(["It holds no samples: it is empty after its header.", *source.notes]))
         guesses: list[str] = []
@@ -97,11 +110,21 @@ def open_input(
         samples = max(channel.samples or 0 for channel in used) or None
         _check_duration(samples or chosen.rows or 0, layout.fs)
     source.notes.extend(guesses + _sensor_hint(layout, source.format))
-    return Input(path, source.format, layout, samples, source.notes, lambda: chunks_of(chosen, rows))
+    return Input(
+        path, source.format, layout, samples, source.notes, lambda: chunks_of(chosen, rows), used[0].per_frame
+    )
 
 
 def read_recording(path: str | Path, **options: Any) -> Recording:
-    """Read a whole recording into memory. Takes the keywords of `open_input`."""
+    """Read a whole recording into memory, with `signals` of shape (channels, time).
+
+    Args:
+        path: The file, or the name of a WFDB record.
+        **options: The keywords of `open_input`.
+
+    Example:
+        >>> recording = read_recording("visit.wav", abdominal=1)
+    """
     return open_input(path, **options).read()
 
 

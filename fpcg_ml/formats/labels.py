@@ -1,55 +1,91 @@
 """Reference files: beat labels and CTG traces."""
 
 import re
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import lru_cache
 from pathlib import Path
 
 import numpy as np
 
 from fpcg_ml.errors import FpcgError
 from fpcg_ml.formats.annotations import read_annotations
-from fpcg_ml.formats.cells import is_missing
+from fpcg_ml.formats.beat_table import Labels, labels_of
 from fpcg_ml.formats.detect import blaming
-from fpcg_ml.formats.sheet import MAX_SHEET_BYTES, Sheet, read_sheet
+from fpcg_ml.formats.label_columns import time_columns, times_in
+from fpcg_ml.formats.shared_table import rows_of
+from fpcg_ml.formats.sheet import MAX_SHEET_BYTES, Sheet, parse_sheet, read_sheet, sheet_text
+from fpcg_ml.formats.spreadsheet import is_xlsx
 from fpcg_ml.formats.text import text_encoding
-from fpcg_ml.formats.timestamps import clock_seconds, is_clock_time, seconds_per, time_scale
+from fpcg_ml.formats.text_rewrites import cells_of_line
+from fpcg_ml.formats.wfdb_record import frame_rate
 
-_SAMPLE_COLUMNS = ("sample", "samples", "sample_number", "sample_index")
-_BEAT_WORDS = ("beat", "beats", "s1", "peak", "peaks", "qrs", "onset")
 _RATE_COLUMNS = (
-    "fhr_bpm",
-    "fhr",
-    "bpm",
-    "rate_bpm",
-    "hr",
-    "hr_bpm",
-    "fhr1",
-    "fetal_heart_rate",
-    "heart_rate",
+    *("fhr_bpm", "fhr", "bpm", "rate_bpm", "hr", "hr_bpm", "fhr1"),
+    *("fetal_heart_rate", "heart_rate"),
 )
 
 
-def read_beats(path: Path, fs: float, notes: list[str], record: str | None = None) -> np.ndarray:
-    """Sorted beat times in seconds, from a table or a WFDB annotation file of a recording at `fs` Hz.
+def read_beats(
+    path: str | Path, fs: float | None = None, notes: list[str] | None = None, record: str | None = None
+) -> np.ndarray:
+    """The beat times in a label file of any supported form.
 
-    A table with a `record` column serves several recordings; only the rows of `record` are returned.
+    Args:
+        path: A table (text or .xlsx), an Audacity label track or a WFDB annotation file.
+        fs: The recording's rate in Hz. Only labels that count samples need it.
+        notes: A list that receives what was guessed or left out.
+        record: The recording whose rows are wanted, where one table serves several.
+
+    Returns:
+        (beats,): sorted seconds. Of a span its middle, and of S1 and S2 only S1.
+
+    Example:
+        >>> beats_s = read_beats("day1/rec.beats.txt")
+    """
+    labels = read_labels(Path(path), [] if notes is None else notes, fs=fs, record=record)
+    if len(labels.maternal_beats_s) and not len(labels.beats_s):
+        raise FpcgError(f"{path}: It marks only the mother's beats.")
+    return labels.beats_s
+
+
+def read_labels(
+    path: Path,
+    notes: list[str],
+    *,
+    fs: float | None = None,
+    frame_hz: float | None = None,
+    duration_s: float | None = None,
+    record: str | None = None,
+    namesakes: Sequence[str] = (),
+) -> Labels:
+    """All that a label file says. WFDB annotations count frames, of which there are `frame_hz` a second."""
+    with blaming(path), np.errstate(all="ignore"):
+        if path.is_file() and 0 < path.stat().st_size <= MAX_SHEET_BYTES and not _is_table(path):
+            labels = Labels(
+                read_annotations(path, frame_hz or frame_rate(path.with_suffix(".hea")) or fs, notes)
+            )
+        else:
+            sheet = rows_of(_beat_sheet(sheet_text(path)), record, namesakes)
+            labels = labels_of(sheet, fs, duration_s, notes)
+        return replace(
+            labels, beats_s=_sorted(labels.beats_s), maternal_beats_s=_sorted(labels.maternal_beats_s)
+        )
+
+
+def read_ctg(
+    path: Path, record: str | None = None, namesakes: Sequence[str] = (), required: bool = False
+) -> np.ndarray:
+    """(windows, 3): start_s, end_s, fhr_bpm. Empty cells and zeros, a monitor's signal loss, are left out.
+
+    A table of several recordings that lacks `record` gives no windows, or an error if they are `required`.
     """
     with blaming(path):
-        if path.is_file() and 0 < path.stat().st_size <= MAX_SHEET_BYTES and not _is_text(path):
-            beats = read_annotations(path, fs, notes)
-        else:
-            beats = _beats_of(_rows_of(read_sheet(path, _names_beats), record), fs)
-        if (beats < 0).any():
-            raise FpcgError(
-                f"It has a beat at {beats.min():g} s. Count time from the start of the recording."
-            )
-        return np.unique(beats)
-
-
-def read_ctg(path: Path, record: str | None = None) -> np.ndarray:
-    """(windows, 3): start_s, end_s, fhr_bpm. Empty cells and zeros, a monitor's signal loss, are left out."""
-    with blaming(path):
-        sheet = _rows_of(read_sheet(path, lambda names: bool(set(names) & set(_RATE_COLUMNS))), record)
-        start, end, time = (_named(sheet.names, word) for word in ("start", "end", None))
+        sheet = read_sheet(path, lambda names: bool(set(names) & set(_RATE_COLUMNS)))
+        sheet = rows_of(sheet, record, namesakes, required)
+        timed = [column for column in time_columns(sheet.names) if column.unit != "samples"]
+        start, end = (next((c.number for c in timed if c.edge == edge), None) for edge in ("start", "end"))
+        time = next((c.number for c in timed if c.unit and c.edge in ("point", "start")), None)
         rate = sheet.column(*_RATE_COLUMNS)
         if rate is None or (time is None and None in (start, end)):
             raise FpcgError(
@@ -57,11 +93,12 @@ def read_ctg(path: Path, record: str | None = None) -> np.ndarray:
             )
         bpm = np.array([sheet.number(cells[rate], line) for line, cells in sheet.rows])
         if start is not None and end is not None:
-            windows = np.column_stack([_seconds(sheet, start), _seconds(sheet, end), bpm])
+            windows = np.column_stack([times_in(sheet, start), times_in(sheet, end), bpm])
         else:
-            times = _seconds(sheet, time or 0)
+            times = times_in(sheet, time or 0)
             steps = np.diff(np.unique(times[np.isfinite(times)]))
             half_s = np.median(steps) / 2 if len(steps) else 0.125
+            times = times + half_s * (time == start)
             windows = np.column_stack([times - half_s, times + half_s, bpm])
         for (line, _), (start_s, end_s, value) in zip(sheet.rows, windows.tolist(), strict=True):
             if value > 0 and not start_s < end_s:
@@ -72,102 +109,53 @@ def read_ctg(path: Path, record: str | None = None) -> np.ndarray:
         return windows[np.argsort(windows[:, 0], kind="stable")]
 
 
-def _is_text(path: Path) -> bool:
+def read_states(path: Path) -> np.ndarray:
+    """(rows, 3): start_s, end_s and state. 1 is S1, 2 systole, 3 S2, 4 diastole, and 0 unlabelled."""
+    with blaming(path):
+        sheet = read_sheet(path, lambda names: False)
+        rows = [[sheet.number(cell, line) for cell in cells[:3]] for line, cells in sheet.rows]
+        if any(len(row) != 3 for row in rows):
+            raise FpcgError("Each row needs a start, an end and a state.")
+        return np.array(rows).reshape(-1, 3)
+
+
+def _is_table(path: Path) -> bool:
     with path.open("rb") as file:
         head = file.read(4096)
     is_wide = head.count(0) > len(head) // 3
-    return bool(text_encoding(head)) and (is_wide or not head.endswith(b"\0\0"))
+    return is_xlsx(path) or (bool(text_encoding(head)) and (is_wide or not head.endswith(b"\0\0")))
 
 
-def _named(names: list[str], word: str | None) -> int | None:
-    """The column of times called `word`, with or without a unit; for None, any column of times."""
-    for column, name in enumerate(names):
-        words = [part for part in name.split("_") if not seconds_per(part)]
-        if word in words[:1] and set(words[1:]) <= {"time"}:
-            return column
-        if word is None and len(words) <= 2 and time_scale(name):
-            return column
-    return None
+@lru_cache(maxsize=1)
+def _beat_sheet(text: str) -> Sheet:
+    """Cached, since one table may serve a thousand recordings."""
+    text = re.sub(
+        r'(?m)^"?\\"?[\t,; ].*$', "", text
+    )  # Audacity puts a label's frequencies on a line below it.
+    if re.fullmatch(r"\s*\[[^\[\]]*\]\s*", text):  # A list as Python or NumPy prints it.
+        text = " ".join(text.strip().strip("[]").split())
+    *above, last = text.strip().splitlines() or [""]
+    cells = cells_of_line(last)
+    is_one_row = len(cells) > 3 or (len(cells) == 3 and "\t" not in last)
+    if is_one_row and all(re.fullmatch(r"[\d.,]+(e[-+]?\d+)?", cell, re.IGNORECASE) for cell in cells[1:]):
+        names = [cells_of_line(line) for line in above if line.strip()]
+        if not names or (len(names) == 1 and len(names[0]) == 1):
+            text = "\n".join([*(name for (name,) in names), *cells])
+    return parse_sheet(text, _names_times)
 
 
-def _beat_column(names: list[str]) -> int | None:
-    found = (_named(names, word) for word in (None, *_BEAT_WORDS, "start"))
-    return next((column for column in found if column is not None), None)
+def _names_times(names: list[str]) -> bool:
+    """A row such as `S1,0.3` is a label, though `S1` could head a column."""
+    return bool(time_columns(names)) and not any(re.fullmatch(r"\d[\d_e]*", name) for name in names)
 
 
-def _names_beats(names: list[str]) -> bool:
-    return _beat_column(names) is not None or bool(set(names) & set(_SAMPLE_COLUMNS))
-
-
-def _rows_of(sheet: Sheet, record: str | None) -> Sheet:
-    column = sheet.column("record", "file")
-    if column is None or record is None:
-        return sheet
-    rows = [
-        (line, cells) for line, cells in sheet.rows if record in (cells[column], Path(cells[column]).stem)
-    ]
-    return Sheet(sheet.names, rows, sheet.dialect)
-
-
-def _seconds(sheet: Sheet, column: int) -> np.ndarray:
-    words = sheet.names[column].split("_") if sheet.names else []
-    scale_s = next(filter(None, map(seconds_per, words)), 1.0)
-    return np.array(
-        [
-            clock_seconds(cell)
-            if is_clock_time(cell := cells[column])
-            else scale_s * sheet.number(cell, line)
-            for line, cells in sheet.rows
-        ]
-    )
-
-
-def _beats_of(sheet: Sheet, fs: float) -> np.ndarray:
-    sheet = _first_sounds(sheet)
-    if not sheet.rows:
-        return np.empty(0)
-    time, sample = _beat_column(sheet.names), sheet.column(*_SAMPLE_COLUMNS)
-    if (
-        not sheet.names
-        and not sheet.dialect.is_number(first := sheet.rows[0][1][0])
-        and not (is_clock_time(first) or is_missing(first))
-    ):
-        raise FpcgError(f"No column is called time_s, time_ms or sample. It starts with {first[:40]!r}.")
-    if time is None and sample is not None:
-        beats = _seconds(sheet, sample) / fs
-    else:
-        beats = _seconds(sheet, time or 0)
-    end = _named(sheet.names, "end") if sheet.names else 1 if _is_audacity(sheet) else None
-    if end is not None and (not sheet.names or time == _named(sheet.names, "start")):
-        beats = (beats + _seconds(sheet, end)) / 2
-    beats = beats[np.isfinite(beats)]
-    whole = len(beats) > 2 and (beats == beats.round()).all()
-    if whole and not sheet.names:
-        step = np.median(np.diff(np.sort(beats)))
-        # Sample numbers, as PhysioNet lists them, unless milliseconds would give a heart's pace too.
-        if not 0.2 <= step / fs <= 2 or (fs != 1000 and 250 <= step <= 1200):
-            raise FpcgError(
-                "Its whole numbers could be samples or milliseconds. Head them 'sample' or 'time_ms'."
-            )
-        return beats / fs
-    if len(steps := np.diff(np.unique(beats))) > 4 and not 0.05 <= np.median(steps) <= 30:
+def _sorted(beats_s: np.ndarray) -> np.ndarray:
+    beats_s = np.unique(beats_s)
+    if len(outside_s := beats_s[~((beats_s >= 0) & (beats_s < 1e9))]):
+        raise FpcgError(f"It has a beat at {outside_s[0]:g} s. Count time from the start of the recording.")
+    if len(steps_s := np.diff(beats_s)) > 4 and not 0.05 <= np.median(steps_s) <= 30:
         raise FpcgError(
-            f"Its beats are {np.median(steps):.3g} s apart. If they are not in seconds, head them "
+            f"Its beats are {np.median(steps_s):.3g} s apart. If they are not in seconds, head them "
             "'sample' or 'time_ms'; and write them without thousands marks."
         )
-    return beats
-
-
-def _is_audacity(sheet: Sheet) -> bool:
-    """Audacity exports start, end and text, separated by tabs."""
-    cells = sheet.rows[0][1]
-    return sheet.dialect.delimiter == "\t" and len(cells) == 3 and sheet.dialect.is_number(cells[1])
-
-
-def _first_sounds(sheet: Sheet) -> Sheet:
-    """Where a column tells S1 from S2, only the S1 rows."""
-    for column in range(len(sheet.rows[0][1]) if sheet.rows else 0):
-        if any(re.fullmatch("f?s2", cells[column], re.IGNORECASE) for _, cells in sheet.rows):
-            rows = [row for row in sheet.rows if re.fullmatch("f?s1", row[1][column], re.IGNORECASE)]
-            return Sheet(sheet.names, rows, sheet.dialect)
-    return sheet
+    return beats_s

@@ -16,7 +16,9 @@ _ABDOMINAL = re.compile(r"(abd|abdo|abdom[a-z]*|belly|aecg|apcg|fpcg|fecg)\d*")
 _THORACIC = re.compile(r"(thx|thor|thora[a-z]*|chest|tecg|mecg|mpcg)\d*")
 _SCALP = re.compile(r"direct_?\d*|.*scalp.*|fse", re.IGNORECASE)
 _DETECTOR = re.compile(r"(dc ch|pd|det|detector|photodiode|photodetector) ?\d")
-_AUXILIARY = re.compile(r"(status|trigger|trig|markers?|events?|toco|uc|fhr|mhr|resp[a-z]*|temp[a-z]*)\d*")
+_AUXILIARY = re.compile(
+    r"(status|trigger|trig|markers?|events?|toco|uc|fhr|mhr|resp[a-z]*|temp[a-z]*|accel[a-z]*|aux|digital)\d*"
+)
 COPY_TOLERANCE = 0.03
 """The RMS difference, over the RMS signal, up to which two channels are one."""
 
@@ -134,6 +136,8 @@ def _unnamed(block: Block, rest: list[int], sensor: str, has_chest: bool, notes:
     words = {index: words_of(block.channels[index].name) for index in rest}
     rest = [index for index in rest if not block.channels[index].is_sparse]
     rest = [index for index in rest if not any(map(_AUXILIARY.fullmatch, words[index]))] or rest
+    # OpenBCI writes a dozen columns of its board's state beside the leads.
+    rest = [index for index in rest if "exg" in words[index]] or rest
     if len(rest) > 1:
         rest = _distinct(block, rest, notes)
     if not rest:
@@ -171,6 +175,9 @@ def _distinct(block: Block, rows: list[int], notes: list[str]) -> list[int]:
         filled |= np.isfinite(chunk).any(axis=1)
         whole = chunk[:, (np.abs(chunk) < 1e100).all(axis=0)]
         if whole.size:
+            # A few huge values that all channels share would hide every difference.
+            size = np.abs(whole[0] - np.median(whole[0]))
+            whole = whole[:, size <= np.quantile(size, 0.999, method="lower")]
             signal += whole[0].var() * whole.shape[1]
             difference += float(np.square(whole - whole[0]).sum())
             varied += int(np.count_nonzero(np.diff(whole[0])))

@@ -7,12 +7,14 @@ import re
 import unicodedata
 from collections.abc import Callable
 from dataclasses import dataclass
+from itertools import takewhile
 from pathlib import Path
 
 from fpcg_ml.errors import FpcgError
 from fpcg_ml.formats.cells import Dialect, dialect_of, is_missing
+from fpcg_ml.formats.spreadsheet import as_lines, is_xlsx, read_xlsx
 from fpcg_ml.formats.text import TextFile, decode, text_encoding
-from fpcg_ml.formats.timestamps import words_of
+from fpcg_ml.formats.timestamps import seconds_per, words_of
 
 MAX_SHEET_BYTES = 32 << 20
 _MAX_COLUMNS = 1024
@@ -44,8 +46,10 @@ class Sheet:
 
 def read_sheet(path: Path, is_header: Callable[[list[str]], bool]) -> Sheet:
     """Read a table whose header is the first row that `is_header` accepts; titles above it are skipped."""
-    text = _text(path)
+    return parse_sheet(sheet_text(path), is_header)
 
+
+def parse_sheet(text: str, is_header: Callable[[list[str]], bool]) -> Sheet:
     def accepts(cells: list[str]) -> bool:
         return is_header(_snake(cells)) and not re.match(r"[-+.]?\d", cells[0])
 
@@ -55,26 +59,33 @@ def read_sheet(path: Path, is_header: Callable[[list[str]], bool]) -> Sheet:
         if headers and not any(mark in rows[headers[0]][1][0] for mark in "\t;"):
             return _sheet(_rows(text, delimiter), headers[0], delimiter)
     rows = _rows(text, "\t")
-    for at, (_, cells) in enumerate(rows[:30]):
-        if len(cells) == 1 and accepts(cells):
+    # A title such as `Beat labels` may pass for a header, so the last one before the numbers counts.
+    titles = list(takewhile(lambda row: not re.match(r"[-+.]?\d", row[1][0]), rows[:30]))
+    for at, (_, cells) in reversed(list(enumerate(titles))):
+        words = cells[0].split()
+        below = rows[at + 1][1][0].split() if at + 1 < len(rows) else []
+        if len(cells) == 1 and accepts(cells) and not 1 < len(words) == len(below):
             return _sheet(rows, at, "\t")
-        if len(words := cells[0].split()) > 1 and accepts(words) and re.search(r"^\s*\d", text, re.M):
+        if 1 < len(words) == len(below) and accepts(words) and re.search(r"^\s*\d", text, re.M):
             return _sheet([(line, " ".join(cells).split()) for line, cells in rows], at, None)
     for delimiter in ("\t", ";"):
         if delimiter in text:
             return _sheet(_rows(text, delimiter), None, delimiter)
-    if re.search(r"\.\d*,|, |,.*,", text):
+    if re.search(r"\.\d*,|, |,.*,|,\d+\.\d|,[^\W\d]|[^\W\d]\d*,", text):
         return _sheet(_rows(text, ","), None, ",")
     return _sheet([(line, cells[0].split()) for line, cells in rows], None, None)
 
 
-def _text(path: Path) -> str:
+def sheet_text(path: Path) -> str:
+    """The text of a table in any encoding, or of a workbook's first sheet."""
     if not path.is_file():
         raise FpcgError("There is no such file.")
     if path.stat().st_size > MAX_SHEET_BYTES:
         raise FpcgError(
             f"It is larger than the limit of {MAX_SHEET_BYTES >> 20} MiB for a manifest or labels."
         )
+    if is_xlsx(path):
+        return unicodedata.normalize("NFC", "\n".join(as_lines(iter(read_xlsx(path)))))
     with path.open("rb") as raw:
         head = raw.read(1 << 16)
     if head and not text_encoding(head):
@@ -109,6 +120,15 @@ def _snake(cells: list[str]) -> list[str]:
     return ["_".join(words_of(cell)) for cell in cells]
 
 
+def _is_axis_unit(word: str) -> bool:
+    return bool(seconds_per(word)) or word in ("sample", "samples")
+
+
+def _is_units(cells: list[str]) -> bool:
+    """Whether a row below the header holds units, such as `s` and `bpm`."""
+    return any(map(_is_axis_unit, cells)) and not any(re.search(r"\d", cell) for cell in cells)
+
+
 def _sheet(rows: list[tuple[int, list[str]]], header: int | None, delimiter: str | None) -> Sheet:
     names = [] if header is None else _snake(rows[header][1])
     if max((len(cells) for _, cells in rows), default=0) > _MAX_COLUMNS:
@@ -129,6 +149,12 @@ def _sheet(rows: list[tuple[int, list[str]]], header: int | None, delimiter: str
                 "Put quotation marks around a cell that holds the separator."
             )
     body = [(line, (cells + [""] * width)[:width]) for line, cells in body]
+    if names and body and _is_units(units := _snake(body[0][1])):
+        names = [
+            f"{name}_{unit}" if _is_axis_unit(unit) and unit not in name.split("_") else name
+            for name, unit in zip(names, units, strict=True)
+        ]
+        del body[0]
     # Channel lists such as 1,2 are no evidence of a decimal comma.
     counted = [at for at in range(width) if not names or names[at] not in ("abdominal", "thoracic")]
     return Sheet(

@@ -1,8 +1,9 @@
 """What every reader returns: blocks of channels, whose samples are read on demand."""
 
 import io
+import math
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
@@ -34,6 +35,8 @@ class Channel:
     """A stored time axis. It is listed, but has no number and takes no role."""
     is_sparse: bool = False
     """Has fewer samples than its neighbours, so it does not line up with them."""
+    per_frame: int = 1
+    """Its samples in each frame of a WFDB record. The record's annotations count frames."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -50,6 +53,15 @@ class Block:
     abdominal: tuple[int, ...] = ()
     """0-based roles, where the file itself stores them."""
     thoracic: tuple[int, ...] = ()
+    read_untimed: Reader | None = None
+    """Reads the stored rows with no gaps put in, for when the user's rate shows their stamps to be wrong."""
+
+    def at_rate(self, fs: float | None) -> "Block":
+        """The block to read if the user gave `fs`. Stamps that tell another rate cannot tell gaps either."""
+        stated = self.channels[0].fs if self.channels else None
+        if fs and stated and self.read_untimed and not math.isclose(fs, stated, rel_tol=0.02):
+            return replace(self, read=self.read_untimed)
+        return self
 
     @property
     def duration_s(self) -> float | None:
@@ -137,3 +149,9 @@ def check_loadable(size_bytes: float, advice: str) -> None:
 
 def truncation_note(held: int, promised: int) -> str:
     return f"The file is truncated: it holds {held} of the {promised} samples that its header promises."
+
+
+def left_out_note(what: str, reasons: dict[str, str]) -> str:
+    """`reasons` maps the names of columns or variables to what they hold."""
+    listed = ", ".join(f"{name[:40]!r} ({reason})" for name, reason in list(reasons.items())[:16])
+    return f"Left out the {what}{'s' * (len(reasons) > 1)} {listed}{', ...' * (len(reasons) > 16)}."

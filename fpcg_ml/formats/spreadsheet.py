@@ -1,30 +1,68 @@
-"""The cells of an .xlsx file's first sheet, as text. sufhsdb keeps its CTG rates in one."""
+"""Excel workbooks through openpyxl. Each sheet becomes lines of text, which the readers of text take."""
 
+import csv
+import io
 import re
+import warnings
 import zipfile
+from collections.abc import Iterator
+from datetime import datetime, time
+from itertools import islice
 from pathlib import Path
-from xml.etree import ElementTree
+from typing import Any
 
 from fpcg_ml.errors import FpcgError
-from fpcg_ml.formats.detect import blaming
-from fpcg_ml.formats.sheet import MAX_SHEET_BYTES
+
+MAX_UNPACKED_BYTES = 512 << 20
+_EXCEL_ROWS = 1 << 20
 
 
-def read_xlsx(path: Path) -> list[dict[str, str]]:
-    """One mapping from column letter to text for each row."""
-    with blaming(path), zipfile.ZipFile(path) as archive:
-        if sum(entry.file_size for entry in archive.infolist()) > MAX_SHEET_BYTES:
-            raise FpcgError(f"It unpacks to more than the limit of {MAX_SHEET_BYTES >> 20} MiB.")
-        shared = ElementTree.fromstring(archive.read("xl/sharedStrings.xml"))
-        strings = ["".join(part.text or "" for part in item.iterfind(".//{*}t")) for item in shared]
-        sheet = ElementTree.fromstring(archive.read("xl/worksheets/sheet1.xml"))
-        return [
-            {
-                re.sub(r"\d", "", cell.attrib["r"]): (
-                    strings[int(value)] if cell.get("t") == "s" else value
-                ).strip()
-                for cell in row
-                if (value := cell.findtext("{*}v"))
-            }
-            for row in sheet.iterfind(".//{*}row")
-        ]
+def is_xlsx(path: Path) -> bool:
+    if not zipfile.is_zipfile(path):
+        return False
+    with zipfile.ZipFile(path) as archive:
+        return "xl/workbook.xml" in archive.namelist()
+
+
+def sheets_of(path: Path) -> Iterator[tuple[str, Iterator[list[str]]]]:
+    """Yield each visible sheet's name and its rows of text. Formulas give the value that was saved."""
+    from openpyxl import load_workbook
+
+    with zipfile.ZipFile(path) as archive:
+        if sum(entry.file_size for entry in archive.infolist()) > MAX_UNPACKED_BYTES:
+            raise FpcgError(
+                f"It unpacks to more than the limit of {MAX_UNPACKED_BYTES >> 20} MiB. Save it as CSV."
+            )
+    # openpyxl warns of styles and extensions that it does not know, which hold no values.
+    with path.open("rb") as file, warnings.catch_warnings(action="ignore"):
+        for sheet in load_workbook(file, read_only=True, data_only=True).worksheets:
+            if sheet.sheet_state == "visible":
+                sheet.reset_dimensions()  # Some writers state a wrong size, which would cut the rows.
+                rows = islice(sheet.iter_rows(values_only=True), _EXCEL_ROWS)
+                yield sheet.title, ([_text(value) for value in row] for row in rows)
+
+
+def read_xlsx(path: Path) -> list[list[str]]:
+    """The rows of the first sheet."""
+    for _, rows in sheets_of(path):
+        return list(rows)
+    return []
+
+
+def as_lines(rows: Iterator[list[str]]) -> Iterator[str]:
+    """Cells joined by tabs. A workbook leaves out the empty cells that end a row; they are put back."""
+    width = 0
+    for row in rows:
+        width = max(width, len(row))
+        line = io.StringIO()
+        csv.writer(line, delimiter="\t", lineterminator="").writerow(row + [""] * (width - len(row)))
+        yield line.getvalue()
+
+
+def _text(value: Any) -> str:
+    if isinstance(value, datetime | time):
+        return value.isoformat(timespec="microseconds")
+    if isinstance(value, float):
+        # As text, 1.234 could have a thousands mark. 1.2340 cannot.
+        return re.sub(r"\.\d{3}$", r"\g<0>0", repr(value))
+    return "" if value is None else " ".join(str(value).split())

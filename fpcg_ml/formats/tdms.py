@@ -1,9 +1,11 @@
-"""NI TDMS through npTDMS, which applies DAQmx scalings. Each group is a block."""
+"""NI TDMS through npTDMS, which applies DAQmx scalings. Each run of each group is a block."""
 
 import logging
 import struct
 import weakref
 from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -11,10 +13,22 @@ import numpy as np
 from nptdms.log import log_manager
 
 from fpcg_ml.errors import FpcgError
-from fpcg_ml.formats.clock import Clock, fill_gaps, fit_clock, simplest_rate
-from fpcg_ml.formats.source import Block, BoundedFile, Channel, Source, check_channel_count, spans
+from fpcg_ml.formats.clock import MAX_GAP_S
+from fpcg_ml.formats.source import (
+    Block,
+    BoundedFile,
+    Channel,
+    Source,
+    add_note,
+    check_channel_count,
+    check_missing,
+    left_out_note,
+    spans,
+)
 from fpcg_ml.formats.tdms_slices import LeanTdmsFile, is_left_unscaled, slicer
-from fpcg_ml.formats.timestamps import seconds_per, time_scale
+from fpcg_ml.formats.tdms_timeline import Run
+from fpcg_ml.formats.timestamps import time_scale
+from fpcg_ml.formats.timing import Timing, behaves_like_time, fit_timing
 
 MAX_SEGMENTS = 1_000_000
 _LEAD_IN_BYTES = 28
@@ -32,7 +46,7 @@ def open_tdms(path: Path) -> Source:
     file = BoundedFile(path, size)
     try:
         tdms = LeanTdmsFile(file, read_metadata_only=True, keep_open=True)
-        blocks = [_block(tdms, group, size, notes) for group in tdms.groups()]
+        blocks = [block for group in tdms.groups() for block in _blocks(tdms, group, size, notes)]
     except BaseException:
         file.close()
         raise
@@ -55,15 +69,6 @@ def _intact_bytes(path: Path) -> tuple[int, bool]:
     raise FpcgError(f"It has over {MAX_SEGMENTS} segments, the limit. Run LabVIEW's TDMS Defragment on it.")
 
 
-def _stated_rate(properties: dict[str, Any]) -> float | None:
-    """LabVIEW writes an increment of 1 where the waveform had no timing."""
-    step = properties.get("wf_increment")
-    if not isinstance(step, int | float) or step == 1 or not 1e-9 < step < 1e9:
-        return None
-    step_s = step * (seconds_per(str(properties.get("wf_xunit_string"))) or 1.0)
-    return simplest_rate((1 - 2e-7) / step_s, (1 + 2e-7) / step_s)
-
-
 def _values(read: Callable[[int, int], np.ndarray], start: int, stop: int) -> np.ndarray:
     """Samples as float64, with NaN past the channel's end. Time stamps become seconds since the first."""
     stored = read(start, stop)
@@ -75,20 +80,50 @@ def _values(read: Callable[[int, int], np.ndarray], start: int, stop: int) -> np
     return values
 
 
-def _time_axis(tdms: Any, channels: list[Any]) -> tuple[Any, float, Clock | None]:
-    """The channel of times, if there is one, its unit in seconds, and its clock."""
+@dataclass(frozen=True)
+class _Track:
+    """A run of a channel on the block's time axis: stored samples `firsts[i]` on lie from `places[i]` on."""
+
+    channel: Any
+    fs: float | None
+    firsts: np.ndarray
+    """(pieces + 1,): the last entry is where the run's samples end."""
+    places: np.ndarray
+
+    @property
+    def samples(self) -> int:
+        return int(self.places[-1] + self.firsts[-1] - self.firsts[-2])
+
+    def values(self, read: Callable[[int, int], np.ndarray], start: int, stop: int) -> np.ndarray:
+        values = np.full(stop - start, np.nan)
+        reach = np.searchsorted(self.places, [start, stop - 1], "right")
+        for at in range(max(0, reach[0] - 1), reach[1]):
+            shift = int(self.firsts[at] - self.places[at])
+            low, high = max(start, int(self.places[at])), min(stop, int(self.firsts[at + 1]) - shift)
+            if low < high:
+                values[low - start : high - start] = _values(read, low + shift, high + shift)
+        return values
+
+
+def _stamps(tdms: Any, channel: Any) -> Iterator[np.ndarray]:
+    read = slicer(tdms, channel)
+    return (_values(read, at, min(len(channel), at + 100_000)) for at in range(0, len(channel), 100_000))
+
+
+def _time_axis(tdms: Any, channels: list[Any]) -> tuple[Any, Timing | None]:
+    """The channel of times, if there is one, and its timing."""
     for channel in channels if len(channels) > 1 else []:
         stamped = channel.dtype.kind == "M"
         scale_s = 1.0 if stamped else time_scale(channel.name, str(channel.properties.get("unit_string")))
         if scale_s and len(channel):
-            times = _values(slicer(tdms, channel), 0, min(len(channel), 100_000))
-            if len(times) < 2 or np.mean(times[1:] >= times[:-1]) > 0.9:
-                clock = fit_clock(times, scale_s) if len(times) > 2 else None
-                return channel, scale_s, clock if clock and clock.fs > 1 + 1e-9 else None
-    return None, 1.0, None
+            stamps = partial(_stamps, tdms, channel)
+            if behaves_like_time(head := next(stamps())):
+                timing = fit_timing(head, stamps, scale_s) if len(head) > 2 else None
+                return channel, timing if timing and timing.fs > 1 + 1e-9 else None
+    return None, None
 
 
-def _block(tdms: Any, group: Any, size: int, notes: list[str]) -> Block:
+def _blocks(tdms: Any, group: Any, size: int, notes: list[str]) -> list[Block]:
     check_channel_count(len(group.channels()))
     stored = [channel for channel in group.channels() if channel.dtype.kind in "fiubM" or not len(channel)]
     for channel in stored:
@@ -96,34 +131,92 @@ def _block(tdms: Any, group: Any, size: int, notes: list[str]) -> Block:
             raise FpcgError(f"It is damaged: {channel.name!r} claims more samples than the file can hold.")
         if is_left_unscaled(tdms, channel):
             notes.append(f"{channel.name!r} has a scaling of an unknown type, so its values are raw.")
-    time, scale_s, clock = _time_axis(tdms, stored)
+    time, timing = _time_axis(tdms, stored)
     listed = [channel for channel in stored if channel.dtype.kind != "M"]
-    rates = [_stated_rate(channel.properties) for channel in listed]
-    timed = [
-        bool(clock) and not rate and abs(len(channel) - len(time)) <= 0.1 * len(time)
-        for channel, rate in zip(listed, rates, strict=True)
+    used = {channel.path for channel in [*listed, time] if channel is not None}
+    if others := {c.name: "no numbers" for c in group.channels() if c.path not in used}:
+        notes.append(left_out_note("channel", others))
+    runs = [
+        [
+            run
+            for at, run in enumerate(tdms.timelines[channel.path].runs)
+            if not at or run.first < len(channel)
+        ]
+        or [Run(0, None, 0.0, False)]
+        for channel in listed
     ]
+    return [
+        _block(tdms, group.name, _tracks(listed, runs, number, notes), time, timing, notes)
+        for number in range(max(map(len, runs), default=0))
+    ]
+
+
+def _tracks(listed: list[Any], runs: list[list[Run]], number: int, notes: list[str]) -> list[_Track]:
+    """Run `number` of each channel that has one, aligned with the others of its rate."""
+    present = [
+        (channel, own[number], own[number + 1].first if number + 1 < len(own) else len(channel))
+        for channel, own in zip(listed, runs, strict=True)
+        if number < len(own)
+    ]
+    tracks = []
+    for channel, run, end in present:
+        peers = [
+            peer for c, peer, _ in present if len(c) and (peer.fs, peer.is_dated) == (run.fs, run.is_dated)
+        ]
+        late_s = run.start_s - min(peer.start_s for peer in peers) if run.fs and len(channel) else 0.0
+        if late_s > MAX_GAP_S:
+            notes.append(
+                f"{channel.name!r} claims to begin {late_s:.0f} s after the others, which was ignored."
+            )
+        late = round(late_s * run.fs) if run.fs and late_s <= MAX_GAP_S else 0
+        if late:
+            notes.append(
+                f"{channel.name!r} began {late_s:.4g} s later than another channel, and was aligned."
+            )
+        pauses = [(first, length) for first, length in run.pauses if first < end]
+        if pauses:
+            add_note(notes, "Its start times show pauses between writes. They count as missing samples.")
+        lengths = [late, *(length for _, length in pauses)]
+        check_missing(sum(lengths))
+        firsts = np.array([run.first, *(first for first, _ in pauses), end])
+        tracks.append(_Track(channel, run.fs, firsts, firsts[:-1] - run.first + np.cumsum(lengths)))
+    return tracks
+
+
+def _block(
+    tdms: Any, name: str, tracks: list[_Track], time: Any, timing: Timing | None, notes: list[str]
+) -> Block:
+    timed = [bool(timing) and not t.fs and abs(t.samples - len(time)) <= 0.1 * len(time) for t in tracks]
+    if timing and not timing.clock and any(timed):
+        add_note(
+            notes, f"Samples were stamped as they arrived. Their mean rate, {timing.fs:g} Hz, was taken."
+        )
     channels = tuple(
         Channel(
-            channel.name,
-            str(channel.properties.get("unit_string") or channel.properties.get("NI_UnitDescription") or "")
-            or None,
-            clock.fs if clock and by_clock else rate,
-            None if by_clock else len(channel),
-            is_time=channel is time,
+            track.channel.name,
+            str(properties.get("unit_string") or properties.get("NI_UnitDescription") or "") or None,
+            timing.fs if timing and by_clock else track.fs,
+            None if by_clock else track.samples,
+            is_time=track.channel is time,
         )
-        for channel, rate, by_clock in zip(listed, rates, timed, strict=True)
+        for track, by_clock in zip(tracks, timed, strict=True)
+        for properties in [track.channel.properties]
     )
 
-    def pieces(wanted: list[Any]) -> Iterator[np.ndarray]:
-        slicers = [slicer(tdms, channel) for channel in wanted]
-        for start, stop in spans(max(map(len, wanted)), len(wanted)):
-            yield np.stack([_values(read, start, stop) for read in slicers])
+    def pieces(wanted: list[_Track]) -> Iterator[np.ndarray]:
+        slicers = [slicer(tdms, track.channel) for track in wanted]
+        for start, stop in spans(max(track.samples for track in wanted), len(wanted)):
+            yield np.stack([t.values(read, start, stop) for t, read in zip(wanted, slicers, strict=True)])
+
+    def read_untimed(chosen: Sequence[int]) -> Iterator[np.ndarray]:
+        return pieces([tracks[index] for index in chosen])
 
     def read(chosen: Sequence[int]) -> Iterator[np.ndarray]:
-        wanted = [listed[index] for index in chosen]
-        if clock and all(timed[index] for index in chosen):
-            return fill_gaps(pieces([time, *wanted]), clock, notes, scale_s)
-        return pieces(wanted)
+        if timing and all(timed[index] for index in chosen):
+            stamps = _Track(time, None, np.array([0, len(time)]), np.array([0]))
+            return timing.fill(pieces([stamps, *(tracks[index] for index in chosen)]), notes)
+        return read_untimed(chosen)
 
-    return Block(channels, read, name=group.name, rows=max(map(len, listed), default=0))
+    return Block(
+        channels, read, name=name, rows=max(track.samples for track in tracks), read_untimed=read_untimed
+    )

@@ -5,6 +5,7 @@ one chunk. For such channels this reads the raw values at the places that npTDMS
 """
 
 from bisect import bisect_right
+from collections import defaultdict
 from collections.abc import Callable
 from dataclasses import dataclass
 from types import SimpleNamespace
@@ -14,20 +15,30 @@ import numpy as np
 from nptdms import TdmsFile
 from nptdms.scaling import get_scaling
 
+from fpcg_ml.formats.tdms_timeline import TIMING_PROPERTIES, Timeline
+
 _LARGE_CHUNK_VALUES = 1 << 19
 _MAX_LAYOUTS = 1000
 _INTERLEAVED, _BIG_ENDIAN, _DAQMX = 1 << 5, 1 << 6, 1 << 7
 
 
 class LeanTdmsFile(TdmsFile):
-    """Segments of one layout share its description, which npTDMS would keep for each segment and channel."""
+    """Segments of one layout share its description, which npTDMS would keep for each segment and channel.
+
+    npTDMS also keeps only the last value of a property. `timelines` follows each channel's timing, by path.
+    """
 
     def _read_file(self, reader: Any, *arguments: Any, **options: Any) -> None:
         read_segment = reader._read_segment_metadata
+        self.timelines: defaultdict[str, Timeline] = defaultdict(Timeline)
         layouts: dict[tuple, tuple[list, list]] = {}
 
         def read_and_share(*where: Any) -> Any:
             segment, properties = read_segment(*where)
+            for path, written in (properties or {}).items():
+                if timing := {key: value for key, value in written if key in TIMING_PROPERTIES}:
+                    before = reader.object_metadata.get(path)
+                    self.timelines[path].update(before.num_values if before else 0, timing)
             objects = segment.ordered_objects
             if not segment.toc_mask & _DAQMX:
                 key = tuple((o.path, o.has_data, o.data_type, o.number_values, o.data_size) for o in objects)

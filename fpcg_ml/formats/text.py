@@ -5,7 +5,7 @@ import io
 import re
 import tempfile
 import weakref
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import nullcontext
 from dataclasses import dataclass
 from pathlib import Path
@@ -42,7 +42,8 @@ def text_encoding(head: bytes) -> str | None:
             continue
         # 8-bit samples around 128 hold no control codes either, so ask for mostly ASCII, with digits.
         plain = len(text.encode("ascii", errors="ignore")) >= 0.7 * len(text)
-        lines = len(text) < 200 or (re.search(r"[\r\n,;\t]", text) and re.search(r"\d", text))
+        lines = len(text) < 200 or bool(re.search(r"[\r\n,;\t]", text) and re.search(r"\d", text))
+        lines = lines or bool(" " in text and re.fullmatch(r"[-+\d.eEnaN \[\]]+", text))
         if text and plain and lines:
             return codec
     return None
@@ -57,29 +58,42 @@ class Span:
 
 
 class TextFile:
-    """Reads any part of a file in batches of whole lines. Lines end in LF or CRLF."""
+    """Reads any part of a file in batches of whole lines. Lines end in LF or CRLF.
 
-    def __init__(self, path: Path) -> None:
+    With `lines`, it reads a temporary copy that holds these in place of what `path` holds.
+    """
+
+    def __init__(self, path: Path, lines: Iterable[str] | None = None) -> None:
         self.path = path
         self._copy: IO[bytes] | None = None
         with path.open("rb") as file:
             head = file.read(1 << 16)
         codec = text_encoding(head) or "latin-1"
-        if codec != "latin-1" or (b"\r" in head and b"\n" not in head):
-            self._copy = self._recode(codec)
+        if lines is not None:
+            self._keep_copy(f"{line}\n".encode() for line in lines)
+        elif codec != "latin-1" or (b"\r" in head and b"\n" not in head):
+            self._keep_copy(self._recoded(codec))
         with self._open() as file:
             file.seek(0)
             start = len(codecs.BOM_UTF8) if file.read(3) == codecs.BOM_UTF8 else 0
             self.whole = Span(start, _end_of_text(file))
 
-    def _recode(self, codec: str) -> IO[bytes]:
-        """An unnamed copy with one byte per ASCII character, so that offsets and searches stay simple."""
-        copy = tempfile.TemporaryFile()  # noqa: SIM115 - lives as long as this object
-        weakref.finalize(self, copy.close)
+    def _keep_copy(self, pieces: Iterable[bytes]) -> None:
+        self._copy = tempfile.TemporaryFile()  # noqa: SIM115 - lives as long as this object
+        weakref.finalize(self, self._copy.close)
+        self._copy.writelines(pieces)
+
+    def _recoded(self, codec: str) -> Iterator[bytes]:
+        """With one byte per ASCII character, offsets and searches stay simple."""
         with self.path.open(encoding=codec, errors="replace") as file:
             while text := file.read(BATCH_BYTES):
-                copy.write(text.encode("latin-1" if codec == "latin-1" else "utf-8"))
-        return copy
+                yield text.encode("latin-1" if codec == "latin-1" else "utf-8")
+
+    def start(self, size: int) -> str:
+        """The text of the first `size` bytes, however long its lines are."""
+        with self._open() as file:
+            file.seek(self.whole.start)
+            return decode(file.read(max(0, min(size, self.whole.end - self.whole.start))))
 
     def _open(self) -> "IO[bytes] | nullcontext[IO[bytes]]":
         return self.path.open("rb") if self._copy is None else nullcontext(self._copy)

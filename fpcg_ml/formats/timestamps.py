@@ -6,13 +6,13 @@ from datetime import date
 
 _SECONDS_PER_UNIT = {
     **dict.fromkeys(("s", "sec", "secs", "second", "seconds"), 1.0),
-    **dict.fromkeys(("ms", "msec", "millis", "millisecond", "milliseconds"), 1e-3),
+    **dict.fromkeys(("ms", "msec", "msecs", "millisec", "millis", "millisecond", "milliseconds"), 1e-3),
     **dict.fromkeys(("us", "\u00b5s", "\u03bcs", "usec", "micros", "microsecond", "microseconds"), 1e-6),
     **dict.fromkeys(("ns", "nanoseconds"), 1e-9),
     **dict.fromkeys(("min", "mins", "minute", "minutes"), 60.0),
     **dict.fromkeys(("h", "hr", "hour", "hours"), 3600.0),
 }
-_TIME_WORDS = re.compile(r"time(stamp)?s?|datetime|elapsed|zeit|temps|ti?empo|czas|[c\u010d]as|tijd")
+_TIME_WORDS = re.compile(r"time(stamp)?s?|timer|datetime|elapsed|zeit|temps|ti?empo|czas|[c\u010d]as|tijd")
 _CLOCK = re.compile(
     r"\[?(?:(?P<date>\d{1,4}[-/.]\d{1,2}[-/.]\d{1,4})[T ]+|(?P<days>\d+) days? )?"
     r"(?:(?P<h>\d+):)?(?P<m>\d+):(?P<s>\d\d(?:[.,]\d+)?) ?(?P<half>[AP]M)?"

@@ -9,7 +9,15 @@ import numpy as np
 
 from fpcg_ml.errors import FpcgError
 from fpcg_ml.formats.pcm import read_frames, sample_bytes
-from fpcg_ml.formats.source import Block, Channel, Source, check_channel_count, spans, truncation_note
+from fpcg_ml.formats.source import (
+    Block,
+    Channel,
+    Source,
+    check_channel_count,
+    missing,
+    spans,
+    truncation_note,
+)
 from fpcg_ml.formats.text import TextFile
 
 # format: (PCM type, stored value of zero, value that marks an invalid sample), after WFDB's signal(5).
@@ -53,7 +61,13 @@ def is_wfdb_header(text: str) -> bool:
     return bool(record["segments"] or (_SIGNAL.fullmatch(lines[1]) and re.match(r"\S*\.[A-Za-z]", lines[1])))
 
 
-def open_wfdb(header: Path) -> Source:
+def frame_rate(header: Path) -> float | None:
+    """The frames a second that a header states, if there is such a file."""
+    return float(_header_lines(header)[0]["fs"] or 0) or None if header.is_file() else None
+
+
+def _header_lines(header: Path) -> tuple[re.Match[str], list[str]]:
+    """The record line, and all lines but the comments."""
     file = TextFile(header)
     if file.whole.end > 1 << 20:
         raise FpcgError("It is too large for a WFDB header: the limit is 1 MiB.")
@@ -62,6 +76,11 @@ def open_wfdb(header: Path) -> Source:
         raise FpcgError(
             f"{header.name} does not start with a WFDB record line: name, signals, rate, samples."
         )
+    return record, lines
+
+
+def open_wfdb(header: Path) -> Source:
+    record, lines = _header_lines(header)
     count, fs = int(record["count"]), float(record["fs"] or 0) or None
     check_channel_count(count)
     promised = int(record["frames"] or 0)
@@ -69,7 +88,7 @@ def open_wfdb(header: Path) -> Source:
     if len(lines) > described + 100:
         raise FpcgError(f"{header.name} is damaged: it announces {described} lines and has {len(lines) - 1}.")
     if record["segments"]:
-        return _open_segments(header, fs, promised)
+        return _open_segments(header, fs, lines[1 : described + 1])
     if len(lines) <= count:
         raise FpcgError(f"{header.name} is truncated: it describes {len(lines) - 1} of its {count} signals.")
     signals = [_signal(line, header, number) for number, line in enumerate(lines[1 : count + 1], 1)]
@@ -85,7 +104,13 @@ def open_wfdb(header: Path) -> Source:
         )
 
     channels = tuple(
-        Channel(signal.name, signal.unit, fs and fs * signal.per_frame, frames * signal.per_frame)
+        Channel(
+            signal.name,
+            signal.unit,
+            fs and fs * signal.per_frame,
+            frames * signal.per_frame,
+            per_frame=signal.per_frame,
+        )
         for signal in signals
     )
     return Source("wfdb", [Block(channels, read)], notes)
@@ -146,18 +171,64 @@ def _read_with_wfdb(
         yield np.stack(record.e_p_signal)
 
 
-def _open_segments(header: Path, fs: float | None, frames: int) -> Source:
-    import wfdb
-
-    first = wfdb.rdheader(str(header.resolve().with_suffix("")), rd_segments=True)
-    layout = next(segment for segment in first.segments if segment is not None)
+def _open_segments(header: Path, fs: float | None, lines: list[str]) -> Source:
+    """Each segment is a record of its own, or `~` for a gap. A first one of no length lists the signals."""
+    if not all(listed := [re.fullmatch(r"(~|[-\w]+)\s+(\d+)", line) for line in lines]):
+        raise FpcgError(f"{header.name} is damaged: each segment needs a name and a length.")
+    segments = [(header.with_name(f"{match[1]}.hea"), int(match[2])) for match in listed if match]
+    first = next((path for path, _ in segments if path.stem != "~"), None)
+    if first is None:
+        raise FpcgError(f"{header.name} has only gaps.")
+    frames, notes = sum(length for _, length in segments), list[str]()
+    signals = [match for line in _header_lines(first)[1][1:] if (match := _SIGNAL.fullmatch(line))]
     channels = tuple(
-        Channel(name or f"channel {number}", unit, fs and fs * per_frame, frames * per_frame)
-        for number, (name, unit, per_frame) in enumerate(
-            zip(layout.sig_name, layout.units, layout.samps_per_frame, strict=True), 1
+        Channel(
+            signal["name"] or f"channel {number}",
+            signal["unit"] or "mV",
+            fs and fs * each,
+            frames * each,
+            per_frame=each,
         )
+        for number, signal in enumerate(signals, 1)
+        for each in [int(signal["per_frame"] or 1) or 1]
     )
-    block = Block(
-        channels, lambda chosen: _read_with_wfdb(header, chosen, frames, len(channels), whole=False)
-    )
-    return Source("wfdb", [block], [])
+
+    def read(chosen: Sequence[int]) -> Iterator[np.ndarray]:
+        for path, length in segments:
+            left = length * channels[chosen[0]].per_frame
+            if left and path.stem != "~":
+                for chunk in _read_segment(path, channels, chosen, by_name=not segments[0][1], notes=notes):
+                    yield chunk[:, :left]
+                    left = max(0, left - chunk.shape[1])
+            yield from missing(left, len(chosen))
+
+    return Source("wfdb", [Block(channels, read)], notes)
+
+
+def _read_segment(
+    header: Path, channels: Sequence[Channel], chosen: Sequence[int], by_name: bool, notes: list[str]
+) -> Iterator[np.ndarray]:
+    """The chosen channels, with NaN for those that this segment lacks."""
+    if _header_lines(header)[0]["segments"]:
+        raise FpcgError(f"Its segment {header.name} has segments itself, which WFDB forbids.")
+    source = open_wfdb(header)
+    notes.extend(f"{header.name}: {note}" for note in source.notes if f"{header.name}: {note}" not in notes)
+    stored = source.blocks[0].channels
+    names = [channel.name for channel in stored]
+    places = {
+        row: names.index(channels[index].name) if by_name else index
+        for row, index in enumerate(chosen)
+        if not by_name or channels[index].name in names
+    }
+    for row, at in places.items():
+        if (stored[at].unit, stored[at].per_frame) != (
+            channels[chosen[row]].unit,
+            channels[chosen[row]].per_frame,
+        ):
+            raise FpcgError(
+                f"{stored[at].name!r} changes its unit or rate in {header.name}. Open that segment alone."
+            )
+    for chunk in source.blocks[0].read(list(places.values())) if places else ():
+        filled = np.full((len(chosen), chunk.shape[1]), np.nan)
+        filled[list(places)] = chunk
+        yield filled

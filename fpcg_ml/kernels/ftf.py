@@ -9,8 +9,12 @@ c = 1 + k.x, a forward predictor a and a backward one b carry k from x to x' (Ci
     b <- b + k g / c,   B <- forgetting B + g^2 / c,   w <- w + k e / c        (with those of x')
 
 The backward error g is known twice: as v - b.x', and as forgetting B k_v. Their difference is pure rounding
-error, and feeding it back damps it (Slock and Kailath 1991). Should it grow all the same, the predictors
-restart and the weights stay. Channels enter one at a time, each with predictors of its own.
+error, and feeding it back damps it (Slock and Kailath 1991). Channels enter one at a time, each with
+predictors of its own.
+
+A tone, a narrow band or a silence leaves F to decay, and R turns singular. So the predictors restart, and the
+weights stay, when F falls to a set share of the channel's energy. The signal decides that moment, long before
+rounding could. The two backward errors drifting apart is only a last resort.
 """
 
 from typing import NamedTuple
@@ -21,6 +25,8 @@ from fpcg_ml.kernels.jit import jit
 
 _FEEDBACK_TO_PREDICTOR, _FEEDBACK_TO_ENERGY = 1.5, 2.5
 _LARGEST_MISMATCH = 1e-4
+_LEAST_EXCITATION = 1e-6
+"""F over the channel's energy: how much of the reference its own past must leave unexplained."""
 _RESTART_SHARE = 0.01
 """Of the reference's energy in memory. A weaker prior would let a restart throw the weights about."""
 _SMALLEST_ENERGY = 1e-100
@@ -42,7 +48,7 @@ class FtfState(NamedTuple):
     """(channels, 3): F, B, and the energy of the channel."""
     conversion: np.ndarray
     counters: np.ndarray
-    """Samples since the restart (0 asks for one), restarts that rounding forced, and the dither's seed."""
+    """Samples since the restart (0 asks for one), the restarts so far, and the dither's seed."""
 
     @classmethod
     def new(cls, taps: int, channels: int) -> "FtfState":
@@ -129,7 +135,10 @@ def _enter(
     for i in range(size):
         gain[i], forward[i] = gain[i] - entering * forward[i], forward[i] + step * gain[i]
     gain[size], leaving = entering, gain[0]
-    energy[0], energy[2] = forgetting * energy[0] + step * forward_error, forgetting * energy[2] + value**2
+    energy[2] = forgetting * energy[2] + value**2
+    # Judged before this value adds to F, so that the end of a long silence counts too.
+    is_excited = energy[0] > max(_LEAST_EXCITATION * energy[2], _SMALLEST_ENERGY)
+    energy[0] = forgetting * energy[0] + step * forward_error
     filtered, factor = regressor[0], 1.0
     for i in range(size):
         gain[i] = gain[i + 1] + leaving * backward[i]
@@ -142,4 +151,4 @@ def _enter(
         backward[i] += step * gain[i]
     is_sound = factor > 1 - 1e-9 and mismatch**2 <= _LARGEST_MISMATCH * energy[1] * factor
     energy[1] = forgetting * energy[1] + (inferred + _FEEDBACK_TO_ENERGY * mismatch) ** 2 / factor
-    return is_sound and energy[0] > _SMALLEST_ENERGY
+    return is_sound and is_excited

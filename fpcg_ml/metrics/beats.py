@@ -7,7 +7,17 @@ import numpy as np
 
 @dataclass(frozen=True)
 class BeatScore:
-    """Counts, and the percentages made of them. Scores add up, to pool records."""
+    """Counts, and the percentages made of them. Scores add up, to pool records.
+
+    Args:
+        matched: The true beats that were found.
+        extra: The detections that match no true beat.
+        missed: The true beats that were not found.
+
+    Example:
+        >>> (BeatScore(9, 0, 1) + BeatScore(9, 2, 1)).f1
+        90.0
+    """
 
     matched: int = 0
     extra: int = 0
@@ -30,15 +40,39 @@ class BeatScore:
         return 200 * self.matched / max(1, 2 * self.matched + self.extra + self.missed)
 
 
+def nearest_distance_s(beats_s: np.ndarray, time_s: np.ndarray) -> np.ndarray:
+    """For each of `time_s`, how far the nearest of `beats_s` is."""
+    padded_s = np.concatenate([[-np.inf], np.sort(beats_s), [np.inf]])
+    after = padded_s.searchsorted(time_s)
+    return np.minimum(padded_s[after] - time_s, time_s - padded_s[after - 1])
+
+
+def in_labelled_time(
+    true_s: np.ndarray, detected_s: np.ndarray, is_labelled: np.ndarray, tolerance_s: float = 0.05
+) -> np.ndarray:
+    """Which detections are scored: those in labelled time, and those just outside it that match a label."""
+    return is_labelled | (nearest_distance_s(true_s, detected_s) <= tolerance_s + 1e-9)
+
+
 def score_beats(
     true_s: np.ndarray,
     detected_s: np.ndarray,
     tolerance_s: float = 0.05,
     labelled_s: tuple[float, float] | None = None,
 ) -> BeatScore:
-    """Match beats one to one within `tolerance_s`. Detections outside `labelled_s` are not scored.
+    """Match detected beats with true ones, one to one.
 
     Walking both sorted lists gives the largest matching, since all tolerance windows have one width.
+
+    Args:
+        true_s: (beats,), the labelled times.
+        detected_s: (beats,), the times to score.
+        tolerance_s: How far apart a pair may lie.
+        labelled_s: The span that the labels cover, if not all. Detections outside it are not scored.
+
+    Example:
+        >>> score_beats(np.array([0.30, 0.70]), np.array([0.32, 0.90]))
+        BeatScore(matched=1, extra=1, missed=1)
     """
     true_s, detected_s = np.sort(true_s), np.sort(detected_s)
     if labelled_s is not None:

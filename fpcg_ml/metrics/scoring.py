@@ -2,26 +2,23 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING
 
 import numpy as np
 
 from fpcg_ml.catalog import build_stage
 from fpcg_ml.metrics.agreement import bland_altman, spearman
 from fpcg_ml.metrics.alignment import condition, conditioned_truth, gain_in
-from fpcg_ml.metrics.beats import BeatScore, score_beats
-from fpcg_ml.metrics.signal import rmse, sdr_db, snr_db
+from fpcg_ml.metrics.beats import BeatScore, in_labelled_time, score_beats
+from fpcg_ml.metrics.signal import SILENT_DB, rmse, sdr_db, snr_db
 from fpcg_ml.recording import Recording, Truth
 from fpcg_ml.rhythm.breathing import BreathingMeter
 from fpcg_ml.rhythm.t_qrs import median_t_qrs
-from fpcg_ml.stages import RATE_HZ, FrontEnd, Rates
-
-if TYPE_CHECKING:
-    from fpcg_ml.runtime.pipeline import Output
+from fpcg_ml.stages import RATE_HZ, FrontEnd, Output, Rates
 
 WAVEFORM_METRICS = frozenset({"snr_in", "snr_out", "snr_improvement", "rmse", "sdr"})
 _LONGEST_INTERVAL_S = 1.5
 _SHORTEST_FOR_SDR_S = 6.0
+_MUTED_SHARE = 0.01
 _TYPICAL_BPM = 140.0
 
 
@@ -44,6 +41,8 @@ class RecordScore:
     beats: BeatScore | None = None
     averaged: dict[str, float] = field(default_factory=dict)
     """The metrics that are averaged over records, such as `snr_out`."""
+    has_fetus: bool = True
+    """If not, any rate that was shown is a false one."""
 
     @property
     def metrics(self) -> dict[str, float]:
@@ -51,14 +50,19 @@ class RecordScore:
 
 
 def score_output(
-    recording: Recording, output: "Output", front_end: FrontEnd | None = None, tolerance_s: float = 0.05
+    recording: Recording, output: Output, front_end: FrontEnd | None = None, tolerance_s: float = 0.05
 ) -> RecordScore:
     """Score `pipeline.run(recording)`. `front_end` is that pipeline's, by default the sensor's own."""
     truth = recording.truth
     front_end = front_end or build_stage("sensor", recording.layout.sensor, FrontEnd)
     beats = None
     if truth.beats_s is not None:
-        beats = score_beats(truth.beats_s, output.beats.time_s, tolerance_s, truth.labelled_s)
+        found_s = output.beats.time_s
+        if truth.unlabelled_s is not None:
+            found_s = found_s[
+                in_labelled_time(truth.beats_s, found_s, truth.is_labelled(found_s), tolerance_s)
+            ]
+        beats = score_beats(truth.beats_s, found_s, tolerance_s, truth.labelled_s)
     averaged = waveform_metrics(recording, output.fetal, front_end)
     if truth.t_qrs is not None and (t_qrs := median_t_qrs(output)) is not None:
         averaged["t_qrs_error"] = abs(t_qrs - truth.t_qrs)
@@ -68,7 +72,9 @@ def score_output(
         if meter.per_min is not None:
             averaged["breathing_error"] = abs(meter.per_min - truth.breathing_per_min)
     subject = recording.subject or recording.name
-    return RecordScore(recording.name, subject, pair_rates(truth, output.rates), beats, averaged)
+    return RecordScore(
+        recording.name, subject, pair_rates(truth, output.rates), beats, averaged, not truth.has_no_fetus
+    )
 
 
 def summarize(scores: Sequence[RecordScore]) -> dict[str, float]:
@@ -79,6 +85,10 @@ def summarize(scores: Sequence[RecordScore]) -> dict[str, float]:
     beats = sum((score.beats for score in scores if score.beats), BeatScore())
     if beats.matched + beats.missed:
         metrics |= {"sensitivity": beats.sensitivity, "ppv": beats.ppv, "f1": beats.f1}
+    without = np.concatenate([[], *(score.rates.estimate_bpm for score in scores if not score.has_fetus)])
+    if len(without):
+        metrics["false_rate"] = 100 * float(np.isfinite(without).mean())
+    scores = [score for score in scores if score.has_fetus]
     return metrics | _rate_metrics(scores) if scores else metrics
 
 
@@ -91,9 +101,10 @@ def pair_rates(truth: Truth, rates: Rates) -> RatePairs:
     if truth.beats_s is not None and len(truth.beats_s) > 1:
         beats_s = np.unique(truth.beats_s)
         intervals_s = np.concatenate([[np.inf], np.diff(beats_s), [np.inf]])
+        if truth.unlabelled_s is not None:  # an interval with such a stretch in it may hide a beat
+            intervals_s[np.searchsorted(beats_s, np.mean(truth.unlabelled_s, axis=1))] = np.inf
         around_s = intervals_s[np.searchsorted(beats_s, rates.time_s)]
-        first_s, last_s = truth.labelled_s or (-np.inf, np.inf)
-        known = (around_s <= _LONGEST_INTERVAL_S) & (rates.time_s >= first_s) & (rates.time_s <= last_s)
+        known = (around_s <= _LONGEST_INTERVAL_S) & truth.is_labelled(rates.time_s)
         return RatePairs(rates.time_s[known], 60 / around_s[known], rates.bpm[known])
     if truth.ctg is None:
         return RatePairs(rates.time_s, np.full(len(rates.time_s), np.nan), rates.bpm)
@@ -119,6 +130,9 @@ def waveform_metrics(recording: Recording, extracted: np.ndarray, front_end: Fro
     if gain := gain_in(mixture, fetal):
         heard = gain * fetal[valid]
         snr_in, snr_out = snr_db(heard, mixture.abdominal[0][valid]), snr_db(heard, extracted[valid])
+        # Silence has an SNR of 0 dB by the formula, which would beat every method that leaves some noise.
+        if np.square(extracted[valid]).sum() < _MUTED_SHARE * np.square(heard).sum():
+            snr_out = SILENT_DB
         metrics = {"snr_in": snr_in, "snr_out": snr_out, "snr_improvement": snr_out - snr_in}
         metrics["rmse"] = rmse(heard, extracted[valid])
     if len(fetal) >= _SHORTEST_FOR_SDR_S * RATE_HZ:

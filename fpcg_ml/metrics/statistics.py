@@ -4,7 +4,6 @@ from collections.abc import Sequence
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy import stats
 
 _RESAMPLES = 10_000
 _RESAMPLES_AT_ONCE = 500
@@ -24,6 +23,8 @@ def bootstrap_interval(values: ArrayLike, seed: int = 0) -> tuple[float, float] 
 
 def paired_p_value(first: ArrayLike, second: ArrayLike) -> float:
     """Two-sided Wilcoxon signed-rank test of one pair a subject. With n pairs, p is at least 2 / 2^n."""
+    from scipy import stats
+
     differences = np.round(np.subtract(first, second), 12)
     differences = differences[differences != 0]
     return float(stats.wilcoxon(differences).pvalue) if len(differences) > 1 else 1.0

@@ -73,10 +73,24 @@ class LMS(_GradientFilter):
         e = d - w.x
         w <- (1 - leakage) w + mu e x
 
-    `mu`, `leakage` and the initial weights are trained. `per_tap` gives each tap its own `mu`, and `channels`
-    each reference channel its own initial weights. Training keeps `mu` below 2 / taps, the stable range for a
-    reference of unit power, or below twice its first value if that is more. A louder reference may still
-    make it diverge, which raises DivergenceError. See `AdaptiveFilter` for shapes, `delay` and `fused`.
+    It is called as `error, state = layer(primary, reference, state=None)`. `primary` (d) and `error` (e) are
+    (batch, time), and `reference` is (batch, channels, time).
+
+    Args:
+        taps: The weights for each reference channel.
+        mu: The step size: one number, or (taps,). Training keeps it below 2 / taps, the stable range for a
+            reference of unit power, or below twice its first value if that is more. A louder reference may
+            still make the filter diverge, which raises DivergenceError.
+        leakage: The share of the weights that is lost at each sample. It is trained, unless it is 0.
+        delay: How many taps look at the reference's future. `error` is that many samples late.
+        initial_weights: (taps,) or (channels, taps), newest first; zeros by default. They are trained.
+        per_tap: Train a `mu` for each tap.
+        channels: The number of reference channels, if each is to have its own initial weights.
+        fused: Use the compiled kernel on the CPU. False takes the plain PyTorch loop.
+
+    Example:
+        >>> error, state = LMS(taps=32)(torch.randn(8, 1000), torch.randn(8, 1, 1000))
+        >>> error.square().mean().backward()
     """
 
     def __init__(
@@ -101,9 +115,23 @@ class NLMS(_GradientFilter):
         e = d - w.x
         w <- (1 - leakage) w + mu e x / (delta + x.x)
 
-    `mu` (kept between 0 and 2), `delta`, `leakage` and the initial weights are trained. `per_tap` gives each
-    tap its own `mu`, and `channels` each reference channel its own initial weights. See `AdaptiveFilter` for
-    shapes, `delay` and `fused`.
+    It is called as `error, state = layer(primary, reference, state=None)`. `primary` (d) and `error` (e) are
+    (batch, time), and `reference` is (batch, channels, time).
+
+    Args:
+        taps: The weights for each reference channel.
+        mu: The step size: one number, or (taps,). It is trained, and kept between 0 and 2.
+        delta: The regulariser, which limits the step while the reference is quiet. It is trained.
+        leakage: The share of the weights that is lost at each sample. It is trained, unless it is 0.
+        delay: How many taps look at the reference's future. `error` is that many samples late.
+        initial_weights: (taps,) or (channels, taps), newest first; zeros by default. They are trained.
+        per_tap: Train a `mu` for each tap.
+        channels: The number of reference channels, if each is to have its own initial weights.
+        fused: Use the compiled kernel on the CPU. False takes the plain PyTorch loop.
+
+    Example:
+        >>> error, state = NLMS(taps=32, mu=0.1)(torch.randn(8, 1000), torch.randn(8, 1, 1000))
+        >>> error.square().mean().backward()
     """
 
     def __init__(

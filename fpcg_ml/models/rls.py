@@ -29,10 +29,25 @@ class RLS(AdaptiveFilter):
         w <- (1 - leakage) w + u e / s
         P <- (P - u u' / s) / forgetting
 
-    A guard holds the diagonal of P below `windup_limit` / delta, so silence, a tone or a narrow band cannot
-    blow it up: see `fpcg_ml.kernels.rls`. `forgetting` (kept between 0.5 and 1; exactly 1 is not trained),
-    `delta`, `leakage` and the initial weights are trained. `channels` gives each reference channel its own
-    initial weights. See `AdaptiveFilter` for shapes, `delay` and `fused`.
+    It is called as `error, state = layer(primary, reference, state=None)`. `primary` (d) and `error` (e) are
+    (batch, time), and `reference` is (batch, channels, time).
+
+    Args:
+        taps: The weights for each reference channel.
+        forgetting: The factor by which each sample discounts the past. It is trained and kept between 0.5 and
+            1, unless it is exactly 1.
+        delta: The regulariser, which sets the first P. It is trained.
+        windup_limit: The diagonal of P is held below `windup_limit` / delta, so that silence, a tone or a
+            narrow band cannot blow it up. See `fpcg_ml.kernels.rls`.
+        leakage: The share of the weights that is lost at each sample. It is trained, unless it is 0.
+        delay: How many taps look at the reference's future. `error` is that many samples late.
+        initial_weights: (taps,) or (channels, taps), newest first; zeros by default. They are trained.
+        channels: The number of reference channels, if each is to have its own initial weights.
+        fused: Use the compiled kernel on the CPU. False takes the plain PyTorch loop.
+
+    Example:
+        >>> error, state = RLS(taps=32)(torch.randn(8, 1000), torch.randn(8, 1, 1000))
+        >>> error.square().mean().backward()
     """
 
     def __init__(

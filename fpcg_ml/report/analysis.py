@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from jinja2 import Environment, FileSystemLoader, StrictUndefined, Template
 
-from fpcg_ml.report import charts
+from fpcg_ml.report import audio, charts
 from fpcg_ml.rhythm.ctg import CtgReading
 
 _STRIP_S = 1200.0
@@ -20,7 +20,10 @@ _FULL_DETAIL_STRIPS = 3
 
 @dataclass(frozen=True)
 class Excerpt:
-    """A few seconds of the first abdominal channel and of the fetal signal, each (time,) at its own rate."""
+    """A few seconds of an abdominal channel and of the fetal signal, each (time,) at its own rate.
+
+    `played` is a longer stretch of the fetal signal from the same start, at 1 kHz.
+    """
 
     title: str
     start_s: float
@@ -29,6 +32,7 @@ class Excerpt:
     fetal: np.ndarray
     beats_s: np.ndarray
     quality: float
+    played: np.ndarray
 
 
 def render_report(
@@ -47,12 +51,14 @@ def render_report(
         summary=summary,
         reading=reading,
         whole=whole,
+        mother_heard_percent=100 * float(np.isfinite(traces.maternal_bpm).mean()),
         strips=[
             charts.strip(traces, reading.events, row * _STRIP_S, _STRIP_S, points) for row in range(count)
         ],
         excerpts=excerpts,
         average_beat=average_beat,
         charts=charts,
+        audio=audio,
     )
 
 

@@ -32,6 +32,8 @@ def _filter_bank() -> np.ndarray:
 
 
 _BANK = _filter_bank()
+BAND_SHARES = np.gradient(BAND_CENTRES_HZ) / RATE_HZ / np.square(_BANK).reshape(2, BANDS, -1).sum(axis=(0, 2))
+"""The bands overlap. Their powers, weighted by these, sum to about half of the signal's."""
 
 
 def subbands(samples: np.ndarray, start: int = 0, stop: int | None = None) -> np.ndarray:
@@ -85,3 +87,28 @@ def log_envelopes(bands: np.ndarray, valid: np.ndarray, levels: np.ndarray) -> n
             mean[band] = min(max(mean[band], bels - _HIGHEST_BELS), bels - _LOWEST_BELS)
             result[frame, band] = bels - mean[band]
     return result
+
+
+class SubbandStream:
+    """`subbands` of several channels that arrive in chunks, given out in whole hops of `hop_frames`."""
+
+    def __init__(self, channels: int, hop_frames: int) -> None:
+        self._hop = hop_frames * FRAME
+        self._samples = [np.zeros((channels, REACH))]
+        self._valid = [np.empty(0, dtype=bool)]
+        self._waiting = 0
+
+    def push(self, samples: np.ndarray, valid: np.ndarray, final: bool) -> tuple[np.ndarray, np.ndarray]:
+        """From `samples` (channels, time), the new subbands (channels, frames, bands) and valid frames."""
+        if len(valid):
+            self._samples.append(samples)
+            self._valid.append(valid)
+            self._waiting += len(valid)
+        ready = self._waiting if final else max(0, self._waiting - REACH) // self._hop * self._hop
+        if not ready:
+            return np.empty((len(samples), 0, BANDS), dtype=np.complex128), valid[:0]
+        samples, valid = np.concatenate(self._samples, axis=1), np.concatenate(self._valid)
+        self._samples, self._valid = [samples[:, ready:]], [valid[ready:]]
+        self._waiting -= ready
+        bands = np.array([subbands(row, REACH, REACH + ready) for row in samples])
+        return bands, valid[:ready:FRAME].copy()

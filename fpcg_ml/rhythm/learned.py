@@ -1,6 +1,7 @@
 """The learned heart sound detector: a network's evidence, decoded by rhythm, with a calibrated quality."""
 
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -8,60 +9,96 @@ import numpy as np
 
 from fpcg_ml.errors import FpcgError
 from fpcg_ml.kernels.jit import jit
-from fpcg_ml.rhythm.periodicity import Periodicity
-from fpcg_ml.rhythm.sound_detector import SoundDetector
-from fpcg_ml.runtime.onnx_session import session_for
+from fpcg_ml.rhythm.envelopes import BANDS, FRAME_HZ, SubbandStream
+from fpcg_ml.rhythm.features import BEAT_FEATURES, BeatFeatures
+from fpcg_ml.rhythm.network_stream import NetworkStream
+from fpcg_ml.rhythm.periodicity import FEATURES as ONE_VIEW
+from fpcg_ml.rhythm.sound_detector import Hop, SoundDetector
+from fpcg_ml.stages import Signals
 
-QUALITY_FEATURES = 10
+QUALITY_FEATURES = 12
+_RELEASED_FEATURES = 10
 _NEAR_BEATS, _FAR_BEATS = 2, 8
 
 
 @dataclass
-class _NetworkState:
-    session: Any
-    past: np.ndarray
-    periodicity: Periodicity = field(default_factory=Periodicity)
+class _Memory:
+    network: NetworkStream
+    features: BeatFeatures = field(default_factory=BeatFeatures)
+    subbands: SubbandStream | None = None
 
 
 @dataclass(frozen=True)
 class LearnedDetector(SoundDetector):
-    """`network` is a `BeatNetwork` in ONNX, whose logits come `network_delay_frames` late.
+    """Finds fetal S1 with a network that hears the abdominal channels, and the chest if there is one.
 
-    The evidence for a beat is its S1 logit less `prior_logit`. Quality is a logistic model with
-    `quality_weights`, fitted to the chance that the rate around a beat is within 5 bpm.
+    Args:
+        network: A `BeatNetwork` in ONNX. One with only 19 inputs hears the first abdominal channel alone.
+        network_delay_frames: How late its logits come, in frames of 10 ms.
+        prior_logit: The evidence for a beat is its S1 logit less this.
+        quality_weights: Of a logistic model on the first 10 or all 12 `quality_features`, fitted to the
+            chance that the rate around a beat is within 5 bpm.
     """
 
     network: bytes = field(default=b"", repr=False)
     network_delay_frames: int = 68
     prior_logit: float = -2.5
-    quality_weights: tuple[float, ...] = (0.0,) * QUALITY_FEATURES
+    quality_weights: tuple[float, ...] = (0.0,) * _RELEASED_FEATURES
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        if not self.network or len(self.quality_weights) != QUALITY_FEATURES:
-            raise FpcgError(f"The learned detector needs a network and {QUALITY_FEATURES} quality_weights.")
+        if not self.network or len(self.quality_weights) not in (_RELEASED_FEATURES, QUALITY_FEATURES):
+            raise FpcgError(
+                f"The learned detector needs a network and {_RELEASED_FEATURES} or {QUALITY_FEATURES} "
+                "quality_weights."
+            )
 
     @property
     def _delay_frames(self) -> int:
         return self.network_delay_frames
 
-    def _new_memory(self) -> _NetworkState:
-        session = session_for(self.network)
-        return _NetworkState(session, np.zeros(session.get_inputs()[1].shape, dtype=np.float32))
+    def _new_memory(self) -> _Memory:
+        return _Memory(NetworkStream(self.network, "beat", (ONE_VIEW, BEAT_FEATURES)))
+
+    def _hops(self, state: Any, chunk: Signals, final: bool) -> Iterator[Hop]:
+        memory, hop = state.memory, round(self.hop_s * FRAME_HZ)
+        state.buffer.received += len(chunk)
+        hears_all = memory.network.inputs == BEAT_FEATURES
+        has_chest = hears_all and len(chunk.thoracic) > 0
+        samples = chunk.abdominal if hears_all else chunk.abdominal[:1]
+        if has_chest:
+            samples = np.concatenate([samples, chunk.thoracic[:1]])
+        memory.subbands = memory.subbands or SubbandStream(len(samples), hop)
+        bands, valid = memory.subbands.push(samples, chunk.valid, final)
+        if len(valid):
+            cues = self._listen(memory, bands, valid, has_chest)
+            for start in range(0, len(valid), hop):
+                span = slice(start, start + hop)
+                yield *self._evidence(memory, cues[span], state.decoder.intervals), valid[span]
+        if final:
+            valid = np.zeros(self._delay_frames, dtype=bool)
+            silence = np.zeros((len(samples), len(valid), BANDS), dtype=np.complex128)
+            cues = self._listen(memory, silence, valid, has_chest)
+            yield *self._evidence(memory, cues, state.decoder.intervals), valid
+
+    @staticmethod
+    def _listen(memory: _Memory, bands: np.ndarray, valid: np.ndarray, has_chest: bool) -> np.ndarray:
+        """(frames, outputs): the logits. With `has_chest`, the last row of `bands` is the chest."""
+        frames = len(valid)
+        if frames % 2:  # The network takes frames in pairs; only the last hop of a stream can be odd.
+            bands, valid = np.pad(bands, ((0, 0), (0, 1), (0, 0))), np.append(valid, False)
+        abdominal, chest = (bands[:-1], bands[-1]) if has_chest else (bands, None)
+        features = memory.features.push(abdominal, chest, valid)[None, :, : memory.network.inputs]
+        return memory.network.push(features)[0, :frames].astype(np.float64)
 
     def _evidence(
-        self, memory: _NetworkState, envelopes: np.ndarray, intervals: np.ndarray
+        self, memory: Any, cues: np.ndarray, intervals: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
-        # The network takes frames in pairs; only the last hop of a stream can be odd.
-        paired = np.pad(envelopes, ((0, 1), (0, 0))) if len(envelopes) % 2 else envelopes
-        features = memory.periodicity.push(paired)
-        logits, memory.past = memory.session.run(None, {"features": features[None], "state": memory.past})
-        cues = logits[0, : len(envelopes)].astype(np.float64)
         return np.repeat(cues[:, :1] - self.prior_logit, len(intervals), axis=1), cues
 
     def _quality(self, cues: np.ndarray, path: np.ndarray, beat: int) -> float:
-        log_odds = float(quality_features(cues, path, beat) @ self.quality_weights)
-        return 0.5 + 0.5 * math.tanh(log_odds / 2)
+        features = quality_features(cues, path, beat)[: len(self.quality_weights)]
+        return 0.5 + 0.5 * math.tanh(float(features @ self.quality_weights) / 2)
 
 
 @jit
@@ -82,5 +119,11 @@ def quality_features(logits: np.ndarray, path: np.ndarray, beat: int) -> np.ndar
                 features[column + 2] += max(skipped + 2.5, 0.0) / (last - first)
             if first < k < last:
                 change = abs(np.log((path[k + 1] - path[k]) / (path[k] - path[k - 1])))
-                features[column + 3] += 10 * min(change, 0.4) / (last - first - 1)
+                unevenness = 10 * min(change, 0.4) / (last - first - 1)
+                features[column + 3] += unevenness
+                # An uneven rhythm of clear beats is an arrhythmia. One of faint beats is noise.
+                faintest = min(logits[path[k - 1], 0], s1, logits[path[k + 1], 0])
+                features[_RELEASED_FEATURES + column // 6] += unevenness * min(
+                    max(1.0 + faintest / 3, 0.0), 1.0
+                )
     return features

@@ -1,12 +1,16 @@
 """What the heart sound detectors share: envelopes in, evidence to the rhythm decoder, trusted beats out."""
 
+import math
 from abc import abstractmethod
-from dataclasses import dataclass, replace
+from collections.abc import Iterator
+from dataclasses import dataclass, field, replace
 from typing import Any, Self
 
 import numpy as np
 
 from fpcg_ml.errors import FpcgError
+from fpcg_ml.rhythm.checks.irregular import IrregularWatch
+from fpcg_ml.rhythm.checks.two_hearts import TwoHeartsWatch
 from fpcg_ml.rhythm.decoder import HISTORY_FRAMES, RhythmDecoder
 from fpcg_ml.rhythm.envelopes import BANDS, FRAME, FRAME_HZ, REACH, log_envelopes, new_levels, subbands
 from fpcg_ml.stages import RATE_HZ, Beats, Detector, Signals
@@ -15,6 +19,11 @@ from fpcg_ml.windowed import WindowBuffer
 _SHORTEST_HOP_S = 0.1
 _HYSTERESIS = 0.2
 _UNUSUAL_ODDS = 5.0
+_MOST_EASING = 2.5
+_PRESENT, _SECOND_HEART = 2, 3
+
+Hop = tuple[np.ndarray, np.ndarray, np.ndarray]
+"""Evidence (frames, intervals) and cues (frames, cues), both late, and which input frames are valid."""
 
 
 @dataclass
@@ -23,10 +32,15 @@ class _SoundState:
     levels: np.ndarray
     decoder: RhythmDecoder
     memory: Any
+    twins: TwoHeartsWatch
     cues: np.ndarray
     """(frames, cues): the latest ones, up to the decoder's last frame."""
     valid: np.ndarray
     """(frames,): the latest ones, up to the last frame of the input."""
+    path: np.ndarray = field(default_factory=lambda: np.empty(0, dtype=np.int64))
+    rhythm: IrregularWatch = field(default_factory=IrregularWatch)
+    doubtful: list[tuple[float, float]] = field(default_factory=list)
+    """The latest unbroken run of beats that could keep trust, but not begin it."""
     frames: int = 0
     final_frame: int = 0
     last_beat: float = -np.inf
@@ -39,6 +53,9 @@ class SoundDetector(Detector):
 
     Trust begins at `min_quality`, and ends 0.2 below it. To begin outside `usual_bpm`, where most rhythms are
     the mother's or a multiple of hers, takes five times those odds; a trusted heart is followed anywhere.
+    `irregular_cost` lets the decoder follow early beats and pauses. It falls to 40 % as they recur.
+    When trust begins, it reaches back `look_back_s` over the beats that would have kept it.
+    A fourth cue is the logit of a second fetal heart, and `two_hearts_above` the threshold of its watch.
     """
 
     min_bpm: float = 48.0
@@ -49,15 +66,22 @@ class SoundDetector(Detector):
     hop_s: float = 0.4
     lag_s: float = 1.7
     usual_bpm: tuple[float, float] = (110.0, 180.0)
+    irregular_cost: float = math.inf
+    look_back_s: float = 0.0
+    two_hearts_above: float = 0.43
 
     def __post_init__(self) -> None:
         if not 30 <= self.min_bpm < self.max_bpm <= 300:
             raise FpcgError("A detector needs 30 <= min_bpm < max_bpm <= 300.")
-        if not 0 <= self.min_quality <= 1:
-            raise FpcgError("A detector's min_quality must be 0 to 1.")
-        in_range = 0.02 <= self.hop_s <= 2 and 0 <= self.lag_s <= 3
+        if not (0 <= self.min_quality <= 1 and 0 <= self.two_hearts_above <= 1):
+            raise FpcgError("A detector's min_quality and two_hearts_above must be 0 to 1.")
+        if not self.irregular_cost > 0:
+            raise FpcgError("A detector's irregular_cost must be positive, or .inf for regular rhythms only.")
+        in_range = 0.02 <= self.hop_s <= 2 and 0 <= self.lag_s <= 4 and 0 <= self.look_back_s <= 60
         if not in_range or round(self.hop_s * RATE_HZ) % (2 * FRAME):
-            raise FpcgError("A detector's hop_s must be a multiple of 0.02 up to 2, and its lag_s 0 to 3.")
+            raise FpcgError(
+                "A detector's hop_s must be a multiple of 0.02 up to 2, lag_s 0 to 4, look_back_s 0 to 60."
+            )
 
     @property
     @abstractmethod
@@ -79,7 +103,11 @@ class SoundDetector(Detector):
 
     @property
     def lookahead_s(self) -> float:
-        return self.hop_s + self.lag_s + (self._delay_frames + 1) / FRAME_HZ + REACH / RATE_HZ
+        waits_s = self.hop_s + self.lag_s + self.look_back_s
+        return waits_s + (self._delay_frames + 1) / FRAME_HZ + REACH / RATE_HZ
+
+    def offline(self) -> Self:
+        return replace(self, hop_s=max(self.hop_s, SoundDetector.hop_s), lag_s=4.0, look_back_s=10.0)
 
     def within(self, budget_s: float) -> Self:
         spare_s = budget_s - (self.lookahead_s - self.hop_s - self.lag_s)
@@ -91,55 +119,85 @@ class SoundDetector(Detector):
         return _SoundState(
             WindowBuffer(empty, self.hop_s, REACH / RATE_HZ, REACH / RATE_HZ),
             new_levels(),
-            RhythmDecoder(shortest, longest, self.stiffness, self.jump_cost),
+            RhythmDecoder(shortest, longest, self.stiffness, self.jump_cost, self.irregular_cost),
             self._new_memory(),
+            TwoHeartsWatch(self.two_hearts_above),
             cues=np.empty((0, 0)),
             valid=np.empty(0, dtype=bool),
         )
 
     def process(self, state: _SoundState, chunk: Signals, final: bool = False) -> Beats:
         beats: list[tuple[float, float]] = []
+        for evidence, cues, valid in self._hops(state, chunk, final):
+            self._advance(state, evidence, cues, valid)
+            beats += self._decide(state, self.lag_s)
+        # A beat's time is refined by up to half a frame either way.
+        until_s = max(0.0, (state.final_frame - 0.5) / FRAME_HZ - self.look_back_s)
+        if final:
+            beats += self._decide(state, 0.0)
+            until_s = state.buffer.received / RATE_HZ
+        notices = state.twins.take_notices()
+        if not beats:
+            return Beats(until_s, notices=notices)
+        time_s, quality = np.array(beats).T
+        return Beats(until_s, time_s, quality, notices)
+
+    def ongoing_warnings(self, state: _SoundState) -> tuple[str, ...]:
+        return ("two_hearts",) if state.twins.hears_two else ()
+
+    def _hops(self, state: _SoundState, chunk: Signals, final: bool) -> Iterator[Hop]:
+        """Each hop that `chunk` completes. With `final`, `_delay_frames` of invalid silence follow."""
+        intervals = state.decoder.intervals
         for window in state.buffer.push(chunk, final):
             valid = np.ascontiguousarray(window.signals.valid[window.keep][::FRAME])
             bands = subbands(window.signals.abdominal[0], window.keep.start, window.keep.stop)
-            beats += self._decide(state, log_envelopes(bands, valid, state.levels), valid, self.lag_s)
-        # A beat's time is refined by up to half a frame either way.
-        until_s = max(0, state.final_frame - 0.5) / FRAME_HZ
+            yield *self._evidence(state.memory, log_envelopes(bands, valid, state.levels), intervals), valid
         if final:
             silence = np.zeros((self._delay_frames, BANDS), dtype=np.float32)
-            beats += self._decide(state, silence, np.zeros(len(silence), dtype=bool), 0.0)
-            until_s = state.buffer.received / RATE_HZ
-        return Beats(until_s, *np.array(beats).T) if beats else Beats(until_s)
+            yield *self._evidence(state.memory, silence, intervals), np.zeros(len(silence), dtype=bool)
 
-    def _decide(
-        self, state: _SoundState, envelopes: np.ndarray, valid: np.ndarray, lag_s: float
-    ) -> list[tuple[float, float]]:
-        """Advance by some frames, and give the time and quality of the beats that become final."""
-        decoder = state.decoder
-        evidence, cues = self._evidence(state.memory, envelopes, decoder.intervals)
+    def _advance(self, state: _SoundState, evidence: np.ndarray, cues: np.ndarray, valid: np.ndarray) -> None:
         before_start = max(0, self._delay_frames - state.frames)
-        state.frames += len(envelopes)
+        state.frames += len(valid)
         state.valid = np.concatenate([state.valid[-HISTORY_FRAMES:], valid])
         state.cues = np.concatenate(
             [state.cues[-HISTORY_FRAMES:].reshape(-1, cues.shape[1]), cues[before_start:]]
         )
-        path = decoder.push(evidence[before_start:])
+        state.decoder.irregular_cost = self.irregular_cost / min(1 + state.rhythm.events / 2, _MOST_EASING)
+        state.path = state.decoder.push(evidence[before_start:])
+        if cues.shape[1] > _SECOND_HEART:
+            state.twins.push(cues[before_start:, _PRESENT], cues[before_start:, _SECOND_HEART])
+
+    def _decide(self, state: _SoundState, lag_s: float) -> list[tuple[float, float]]:
+        """The time and quality of the beats that now lie `lag_s` back."""
+        decoder, path = state.decoder, state.path
         rows = path - (decoder.frames - len(state.cues))
         first, state.final_frame = state.final_frame, max(0, decoder.frames - round(lag_s * FRAME_HZ))
         beats = []
         # The path may have shifted a little since the last hop, so look back for a beat that slipped through.
         for beat in range(*path.searchsorted((first - 2, state.final_frame))):
             frame = int(path[beat])
-            if frame - state.last_beat < decoder.intervals[0] - 2 or not state.valid[frame - state.frames]:
+            if frame - state.last_beat < decoder.intervals[0] - 2:
+                continue
+            if state.twins.hears_two or not state.valid[frame - state.frames]:
+                state.doubtful = []
                 continue
             quality = self._quality(state.cues, rows, beat)
             state.trusting = quality >= self._needed_quality(
                 state.trusting, path[max(0, beat - 2) : beat + 3]
             )
+            if not (state.trusting or (self.look_back_s and quality >= self.min_quality - _HYSTERESIS)):
+                state.doubtful = []
+                continue
+            state.last_beat = frame
+            centre = max(frame + _peak_offset(state.cues[:, 0], rows[beat]), first - 0.5, 0)
+            earliest_s = centre / FRAME_HZ - self.look_back_s
+            state.doubtful = [each for each in state.doubtful if each[0] > earliest_s]
+            state.doubtful.append((centre / FRAME_HZ, quality))
             if state.trusting:
-                state.last_beat = frame
-                centre = max(frame + _peak_offset(state.cues[:, 0], rows[beat]), first - 0.5, 0)
-                beats.append((centre / FRAME_HZ, quality))
+                beats += state.doubtful
+                state.doubtful = []
+                state.rhythm.count(*beats[-1])
         return beats
 
     def _needed_quality(self, trusting: bool, near: np.ndarray) -> float:

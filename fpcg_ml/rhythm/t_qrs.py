@@ -1,16 +1,13 @@
 """T/QRS of the fetal ECG, from averaged beats."""
 
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
 
 import numpy as np
 from scipy.ndimage import uniform_filter1d
 
 from fpcg_ml.errors import FpcgError
-from fpcg_ml.stages import RATE_HZ
-
-if TYPE_CHECKING:
-    from fpcg_ml.runtime.pipeline import Output
+from fpcg_ml.rhythm.qrs.leads import BeatCutter
+from fpcg_ml.stages import Output
 
 R_INDEX = 200
 """Where the R peak lies in an averaged beat, which has one sample per millisecond."""
@@ -19,7 +16,6 @@ _QRS = slice(R_INDEX - 35, R_INDEX + 36)
 _PQ_SEGMENT = slice(R_INDEX - 55, R_INDEX - 40)
 _T_WAVE = slice(R_INDEX + 90, R_INDEX + 220)
 _T_SMOOTHING_SAMPLES = 21
-_MIN_QUALITY = 0.5
 _MAX_NOISE_PER_QRS = 0.05
 
 
@@ -47,36 +43,26 @@ def _upright(beat: np.ndarray) -> np.ndarray:
 class TQrsMeter:
     """One reading for every `beats` good beats of a stream, in flat memory.
 
-    An average whose standard error exceeds 5 % of its QRS gives no reading.
+    `lead` is a row of `Signals.abdominal`. An average whose standard error exceeds 5 % of its QRS gives no
+    reading.
     """
 
-    def __init__(self, beats: int = 30) -> None:
+    def __init__(self, beats: int = 30, lead: int = 0) -> None:
         if beats < 2:
             raise FpcgError(f"T/QRS needs at least 2 beats in an average, not {beats}.")
-        self._beats = beats
-        self._signal = np.empty(0)
-        self._first_sample = 0
-        self._waiting: list[int] = []
+        self._beats, self._lead = beats, lead
+        self._cutter = BeatCutter(R_INDEX, _BEAT_SAMPLES)
         self._collected: list[np.ndarray] = []
 
-    def push(self, output: "Output") -> list[TQrs]:
+    def push(self, output: Output) -> list[TQrs]:
         """Take the next output of an ECG pipeline; return the readings that it completes."""
-        self._signal = np.concatenate([self._signal, np.where(output.signals.valid, output.fetal, np.nan)])
-        good_s = output.beats.time_s[output.beats.quality >= _MIN_QUALITY]
-        self._waiting += [round(time_s * RATE_HZ) - R_INDEX for time_s in good_s]
-        end = self._first_sample + len(self._signal)
-        readings = []
-        while self._waiting and self._waiting[0] + _BEAT_SAMPLES <= end:
-            readings += self._collect(self._waiting.pop(0))
-        needed = min([round(output.beats.until_s * RATE_HZ) - R_INDEX - 1, end, *self._waiting])
-        if needed > self._first_sample:
-            self._signal, self._first_sample = self._signal[needed - self._first_sample :], needed
-        return readings
+        if not 0 <= self._lead < (rows := len(output.signals.abdominal)):
+            raise FpcgError(f"T/QRS needs a lead from 0 to {rows - 1}, not {self._lead}.")
+        cut = self._cutter.push(output)
+        return [reading for time_s, leads in cut for reading in self._collect(time_s, leads[self._lead])]
 
-    def _collect(self, start: int) -> list[TQrs]:
-        offset = start - self._first_sample
-        if offset >= 0 and np.isfinite(beat := self._signal[offset : offset + _BEAT_SAMPLES]).all():
-            self._collected.append(beat - beat[_PQ_SEGMENT].mean())
+    def _collect(self, time_s: float, beat: np.ndarray) -> list[TQrs]:
+        self._collected.append(beat - beat[_PQ_SEGMENT].mean())
         if len(self._collected) < self._beats:
             return []
         beats, self._collected = np.array(self._collected), []
@@ -87,10 +73,10 @@ class TQrsMeter:
         average = weights @ beats
         if not np.sqrt(np.square(weights) @ spread) < _MAX_NOISE_PER_QRS * np.ptp(average[_QRS]):
             return []
-        return [TQrs((start + R_INDEX) / RATE_HZ, beat_t_qrs(average), _upright(average))]
+        return [TQrs(time_s, beat_t_qrs(average), _upright(average))]
 
 
-def median_t_qrs(output: "Output") -> float | None:
+def median_t_qrs(output: Output, lead: int = 0) -> float | None:
     """The median reading of a whole recording's output, or None if there is no reading."""
-    ratios = [reading.ratio for reading in TQrsMeter().push(output)]
+    ratios = [reading.ratio for reading in TQrsMeter(lead=lead).push(output)]
     return float(np.median(ratios)) if ratios else None

@@ -7,6 +7,7 @@ import numpy as np
 from fpcg_ml.errors import FpcgError
 from fpcg_ml.kernels.jit import jit
 from fpcg_ml.rhythm.envelopes import BAND_CENTRES_HZ, FRAME_HZ
+from fpcg_ml.rhythm.octaves import OctaveErrors
 from fpcg_ml.rhythm.sound_detector import SoundDetector
 
 _GROUP_EDGES_HZ = (25, 80, 200, 500)
@@ -19,6 +20,12 @@ _LEAST_CONTRAST = 0.6
 _BEFORE_S1_FRAMES = 15
 
 
+@dataclass
+class _Memory:
+    groups: np.ndarray
+    octaves: OctaveErrors | None = None
+
+
 @dataclass(frozen=True)
 class BeatTracker(SoundDetector):
     """Weighs three bands by how periodic they are, and looks for pairs of sounds in their sum z:
@@ -29,6 +36,7 @@ class BeatTracker(SoundDetector):
     timing, whichever is louder.
     Quality grows with the likeness of consecutive cycles, and is a half at `likeness`. With `confirm_s2`,
     a rate outside `usual_bpm` needs an audible S2 after a fetal systole: else it may well be the mother.
+    `octave_weight` scales the doubt of `OctaveErrors`, which an adult's wide range of rates needs.
     """
 
     systole_s: tuple[float, float] = (0.11, 0.21)
@@ -36,6 +44,7 @@ class BeatTracker(SoundDetector):
     beat_cost: float = 1.5
     likeness: float = 0.4
     confirm_s2: bool = True
+    octave_weight: float = 0.0
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -50,15 +59,18 @@ class BeatTracker(SoundDetector):
     def _delay_frames(self) -> int:
         return self._systole_frames[1] + _SLOW_SYSTOLE_FRAMES + len(_SMOOTHING) // 2
 
-    def _new_memory(self) -> np.ndarray:
-        return np.zeros((len(_GROUP_EDGES_HZ) - 1, _WINDOW_FRAMES))
+    def _new_memory(self) -> _Memory:
+        return _Memory(np.zeros((len(_GROUP_EDGES_HZ) - 1, _WINDOW_FRAMES)))
 
     def _evidence(
-        self, memory: np.ndarray, envelopes: np.ndarray, intervals: np.ndarray
+        self, memory: _Memory, envelopes: np.ndarray, intervals: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
-        _append_groups(memory, envelopes)
-        loudness, periodicity = _periodic_sum(memory, intervals)
+        _append_groups(memory.groups, envelopes)
+        loudness, periodicity = _periodic_sum(memory.groups, intervals)
         bonus = self.periodicity_weight * periodicity - self.beat_cost
+        if self.octave_weight:
+            memory.octaves = memory.octaves or OctaveErrors(intervals)
+            bonus -= self.octave_weight * memory.octaves.push(envelopes)
         return _pair_evidence(loudness, len(envelopes), intervals, bonus, *self._systole_frames)
 
     def _quality(self, cues: np.ndarray, path: np.ndarray, beat: int) -> float:

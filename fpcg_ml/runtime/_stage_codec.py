@@ -4,7 +4,9 @@ import math
 import os
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field, fields
+from functools import cache
 from importlib import import_module
+from pathlib import Path
 from types import NoneType, UnionType
 from typing import Any, get_args, get_origin
 
@@ -12,7 +14,7 @@ import numpy as np
 
 from fpcg_ml.catalog import shipped_stage_class
 from fpcg_ml.errors import FpcgError
-from fpcg_ml.runtime.onnx_extractor import OnnxExtractor
+from fpcg_ml.rhythm.checks.stage import BeatCheck
 from fpcg_ml.stages import Stage
 
 _TYPES_OF_ANNOTATION: dict[Any, Any] = {
@@ -116,7 +118,17 @@ def _fits(value: Any, annotation: Any) -> bool:
 
 
 def _shipped_class(name: str) -> type[Stage] | None:
-    return OnnxExtractor if name == OnnxExtractor.__name__ else shipped_stage_class(name)
+    if name == BeatCheck.__name__:
+        return BeatCheck
+    return shipped_stage_class(name) or _exported_classes().get(name)
+
+
+@cache
+def _exported_classes() -> dict[str, type[Stage]]:
+    """The stages that training makes of a user's module. No config names them."""
+    names = [path.stem for path in Path(__file__).parent.glob("network_*.py")]
+    modules = {import_module(f"{__package__}.{name}").__name__ for name in ("onnx_extractor", *names)}
+    return {kind.__name__: kind for kind in _subclasses(Stage) if kind.__module__ in modules}
 
 
 def _find_class(name: str, module: str | None) -> type[Stage]:

@@ -4,7 +4,7 @@ import hashlib
 import json
 import zipfile
 from collections.abc import Mapping
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -13,9 +13,10 @@ import safetensors.numpy
 from fpcg_ml import __version__
 from fpcg_ml.atomic import atomic_path
 from fpcg_ml.errors import FpcgError
+from fpcg_ml.kernels.onnx_session import refuse_external_data
 from fpcg_ml.recording import Layout
+from fpcg_ml.rhythm.checks.stage import BeatCheck
 from fpcg_ml.runtime._stage_codec import StageCodec
-from fpcg_ml.runtime.onnx_session import refuse_external_data
 from fpcg_ml.runtime.pipeline import Pipeline
 from fpcg_ml.stages import RATE_HZ, Detector, Extractor, FrontEnd, RateEstimator, Stage
 
@@ -31,7 +32,13 @@ _StageT = TypeVar("_StageT", bound=Stage)
 
 @dataclass(frozen=True)
 class Bundle:
-    """`layout` is what the pipeline was made for. A stream may bring any other that the stages accept."""
+    """A loaded bundle.
+
+    Args:
+        pipeline: ready to run or stream.
+        layout: what it was made for. A stream may bring any other that the stages accept.
+        manifest: the file's manifest, as docs/bundle.md describes it.
+    """
 
     pipeline: Pipeline
     layout: Layout
@@ -41,7 +48,16 @@ class Bundle:
 def save_bundle(
     pipeline: Pipeline, layout: Layout, path: str | Path, source: Mapping[str, Any] | None = None
 ) -> None:
-    """Write atomically; equal arguments give equal bytes. `source` holds JSON values, such as metrics."""
+    """Write atomically; equal arguments give equal bytes.
+
+    Args:
+        pipeline: a streaming pipeline, whose stages hold only JSON values, arrays and bytes.
+        layout: the channels that it was made for.
+        path: the file, by custom `*.fpcg`.
+        source: JSON values to keep with it, such as metrics.
+    """
+    if pipeline.is_offline:
+        raise FpcgError("A bundle holds the streaming pipeline, which serves both modes. Save that one.")
     codec = StageCodec()
     stages = {
         "front_end": codec.encode_stage(pipeline.front_end, "front_end"),
@@ -52,6 +68,7 @@ def save_bundle(
         "detector": codec.encode_stage(pipeline.detector, "detector"),
         "rate": codec.encode_stage(pipeline.rate, "rate"),
         "maternal": pipeline.maternal and codec.encode_stage(pipeline.maternal, "maternal"),
+        "check": pipeline.check and codec.encode_stage(pipeline.check, "check"),
     }
     for content in codec.files.values():
         refuse_external_data(content)
@@ -83,7 +100,14 @@ def save_bundle(
 
 
 def load_bundle(path: str | Path) -> Bundle:
-    """Read and check a bundle. Raises FpcgError if it is missing, damaged, or from a newer release."""
+    """Read and check a bundle. Raises FpcgError if it is missing, damaged, or from a newer release.
+
+    Args:
+        path: a file from `fpcg export` or `save_bundle`.
+
+    Example:
+        >>> output = load_bundle("model.fpcg").pipeline.run(recording)
+    """
     path = Path(path)
     if not path.is_file():
         raise FpcgError(f"There is no bundle file at {path}. Write one with `fpcg export`.")
@@ -129,6 +153,9 @@ def _read(archive: zipfile.ZipFile) -> Bundle:
         stage(stages["rate"], RateEstimator),
         stage(stages["maternal"], Detector) if stages["maternal"] else None,
     )
+    # The first bundles name no check, and get the default one.
+    if "check" in stages:
+        pipeline = replace(pipeline, check=stage(stages["check"], BeatCheck) if stages["check"] else None)
     described = manifest["layout"]
     layout = Layout(
         described["fs"],

@@ -30,8 +30,21 @@ _LINE_FAULTS = (aiohttp.ClientError, ConnectionError, TimeoutError)
 class AsyncClient:
     """One stream to the daemon at `url`. If the line drops, it reconnects and loses no sample and no event.
 
-    `token` defaults to FPCG_TOKEN. `ca_file` is a certificate to trust. `timeout_s` bounds the wait for a
-    reply, and the time spent on reconnecting. The daemon's refusals are raised as ProtocolError.
+    Args:
+        url: The address that `fpcg serve` prints, such as `http://127.0.0.1:8765`.
+        stream: A name that no connected stream has. The live page shows it.
+        layout: The sampling rate, the sensor, and the channels with their roles.
+        dtype: How samples travel: `float64`, `float32`, `int32` or `int16`.
+        token: The daemon's token, if it has one. The default is the variable FPCG_TOKEN.
+        ca_file: A certificate to trust, for `https`.
+        timeout_s: The longest wait for a reply, and the longest time spent on reconnecting.
+
+    Raises:
+        ProtocolError: If the daemon refuses. Its `code` is a stable name, such as `too_many_streams`.
+
+    Example:
+        >>> async with AsyncClient("http://127.0.0.1:8765", "bed 1", recording.layout) as client:
+        ...     events = await client.send(recording.signals[:, :100])
     """
 
     def __init__(
@@ -48,8 +61,9 @@ class AsyncClient:
         if dtype not in protocol.DTYPES:
             raise FpcgError(f"The dtype must be one of: {', '.join(protocol.DTYPES)}.")
         self.ready: dict[str, Any] = {}
-        """The daemon's answer to the hello: the model, its look-ahead, the log's name."""
+        """The daemon's answer to the hello: `model`, `lookahead_s`, `mother_checked` and `log`."""
         self.last_ack: dict[str, Any] = {}
+        """Its answer to the last frame: `recorded` and `late_s`, among others."""
         self._url = _stream_url(url)
         self._tls: ssl.SSLContext | bool = ssl.create_default_context(cafile=ca_file) if ca_file else True
         self._timeout_s = timeout_s
@@ -96,7 +110,14 @@ class AsyncClient:
             await self._http.close()
 
     async def send(self, chunk: np.ndarray) -> _Events:
-        """Send samples of shape (channels, time), NaN where missing. Returns the events now final."""
+        """Send samples, and wait for the daemon to acknowledge them.
+
+        Args:
+            chunk: Shape (channels, time), of any length, with NaN for missing samples.
+
+        Returns:
+            The events that have become final, as dictionaries with `type` and `time_s`.
+        """
         chunk = np.atleast_2d(chunk)
         if self._end_reason:
             raise ProtocolError(self._end_reason, f"The stream has ended ({self._end_reason}).")
@@ -185,7 +206,18 @@ class AsyncClient:
 
 
 class Client:
-    """`AsyncClient` for plain code and notebooks. It takes the same arguments."""
+    """`AsyncClient` for plain code and notebooks.
+
+    Args:
+        url: The address that `fpcg serve` prints.
+        stream: A name that no connected stream has.
+        layout: The sampling rate, the sensor, and the channels with their roles.
+        **options: `dtype`, `token`, `ca_file` and `timeout_s`, as for `AsyncClient`.
+
+    Example:
+        >>> with Client("http://127.0.0.1:8765", "bed 1", recording.layout) as client:
+        ...     events = client.send(recording.signals) + client.finish()
+    """
 
     def __init__(self, url: str, stream: str, layout: Layout, **options: Any) -> None:
         self._client = AsyncClient(url, stream, layout, **options)
@@ -216,12 +248,15 @@ class Client:
             self._stop()
 
     def send(self, chunk: np.ndarray) -> _Events:
+        """Send samples of shape (channels, time), NaN where missing. Returns the events now final."""
         return self._wait(self._client.send(chunk))
 
     def skip(self, samples: int) -> None:
+        """Tell the daemon, with the next frame, that this many samples were lost."""
         self._client.skip(samples)
 
     def finish(self) -> _Events:
+        """End the stream. Returns the events that the pipeline's look-ahead held back."""
         return self._wait(self._client.finish())
 
     def _wait(self, work: Coroutine[Any, Any, _Result]) -> _Result:

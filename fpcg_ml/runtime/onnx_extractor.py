@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from fpcg_ml.errors import DivergenceError, FpcgError
-from fpcg_ml.runtime.onnx_session import session_for
+from fpcg_ml.kernels.onnx_session import session_for
 from fpcg_ml.stages import MAX_LOOKAHEAD_S, RATE_HZ, Extractor, Signals
 from fpcg_ml.windowed import Window, WindowBuffer
 
@@ -53,8 +53,8 @@ class OnnxExtractor(Extractor):
                 f"{self.name} was trained with {self.reference_channels} thoracic channels; this input has "
                 f"{len(empty.thoracic)}. Choose the channels with --thoracic."
             )
-        session_for(self.first_graph)
-        session_for(self.next_graph)
+        for graph in filter(None, (self.first_graph, self.next_graph)):
+            session_for(graph)
         return _State(WindowBuffer(empty, self.block_samples / RATE_HZ), [None] * len(empty.abdominal), empty)
 
     def process(self, state: _State, chunk: Signals, final: bool = False) -> Signals:

@@ -1,74 +1,57 @@
 """The one way from raw samples to beats and rates, shared by evaluation, `analyze` and the daemon."""
 
+import math
 from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
+from typing import TypeVar
 
 import numpy as np
 
 from fpcg_ml.catalog import Config, build_extractors, build_stage, load_config
 from fpcg_ml.errors import FpcgError
 from fpcg_ml.recording import Layout, Recording
+from fpcg_ml.rhythm.checks.stage import BeatCheck
 from fpcg_ml.rhythm.coincidence import CoincidenceWatch
 from fpcg_ml.rhythm.rate import IntervalRate
+from fpcg_ml.runtime.lead_in import ExtractorStream
 from fpcg_ml.stages import (
     MAX_LOOKAHEAD_S,
+    TRACE_HZ,
     Beats,
     Detector,
     Extractor,
     FrontEnd,
     Notice,
+    Output,
     RateEstimator,
     Rates,
     Signals,
 )
 
-_MATERNAL_RATE = IntervalRate(min_bpm=35.0, max_bpm=180.0)
+__all__ = ["Output", "Pipeline", "PipelineStream", "build_pipeline", "default_model", "reference_builders"]
+
+_MATERNAL_RATE = IntervalRate(min_bpm=35.0, max_bpm=210.0)
+# R peaks are timed more sharply than sounds, and a fetal QRS detector has seen her complexes already.
+_ECG_CHECK = BeatCheck(in_step_s=0.012, spared_steps=2.0)
 _CHUNK_S = 60.0
-
-
-@dataclass(frozen=True)
-class Output:
-    """What a stretch of input made final. Each part has its own delay, and its own times from 0 s."""
-
-    signals: Signals
-    beats: Beats
-    rates: Rates
-    maternal_rates: Rates
-    notices: tuple[Notice, ...]
-
-    @property
-    def fetal(self) -> np.ndarray:
-        """(time,): the extracted signal at 1 kHz."""
-        return self.signals.abdominal[0]
-
-    @classmethod
-    def join(cls, outputs: Sequence["Output"]) -> "Output":
-        """Concatenate consecutive outputs."""
-        beats = [output.beats for output in outputs]
-        return cls(
-            Signals.join([output.signals for output in outputs]),
-            Beats(
-                beats[-1].until_s,
-                np.concatenate([part.time_s for part in beats]),
-                np.concatenate([part.quality for part in beats]),
-            ),
-            _join_rates([output.rates for output in outputs]),
-            _join_rates([output.maternal_rates for output in outputs]),
-            tuple(notice for output in outputs for notice in output.notices),
-        )
-
-
-def _join_rates(parts: Sequence[Rates]) -> Rates:
-    return Rates(
-        np.concatenate([part.time_s for part in parts]),
-        np.concatenate([part.bpm for part in parts]),
-        np.concatenate([part.quality for part in parts]),
-    )
+_LONGEST_UNHEARD_S = 10.0
+_ChunkT = TypeVar("_ChunkT", Signals, Beats)
 
 
 @dataclass(frozen=True)
 class Pipeline:
-    """Stages in order. `maternal` finds the mother's beats where there is a thoracic signal."""
+    """Stages in order. `build_pipeline` makes one from names.
+
+    Args:
+        sensor: the kind of input, one of `SENSORS`.
+        front_end: raw channels to signals at 1 kHz.
+        extractors: each improves the fetal signal of the one before.
+        detector: finds the fetal beats.
+        rate: turns them into the 4 Hz trace.
+        maternal: finds the mother's beats where there is a thoracic signal.
+        is_offline: set by `offline()`. Otherwise every beat must be final within 3 s.
+        check: withholds beats that are the mother's, and warns of an irregular rhythm. None turns it off.
+    """
 
     sensor: str
     front_end: FrontEnd
@@ -76,9 +59,11 @@ class Pipeline:
     detector: Detector
     rate: RateEstimator
     maternal: Detector | None = None
+    is_offline: bool = False
+    check: BeatCheck | None = field(default_factory=BeatCheck)
 
     def __post_init__(self) -> None:
-        if self.lookahead_s > MAX_LOOKAHEAD_S + 1e-9:
+        if not self.is_offline and self.lookahead_s > MAX_LOOKAHEAD_S + 1e-9:
             raise FpcgError(
                 f"These stages look {self.lookahead_s:.2f} s ahead, and a beat must be final within "
                 f"{MAX_LOOKAHEAD_S:g} s. Chain fewer stages or shorten their windows."
@@ -87,9 +72,37 @@ class Pipeline:
     @property
     def lookahead_s(self) -> float:
         """The longest wait for a beat."""
-        return sum(stage.lookahead_s for stage in (self.front_end, *self.extractors, self.detector))
+        check = self._fitted_check
+        return self._upstream_s + max(self.detector.lookahead_s, check.lookahead_s if check else 0.0)
+
+    @property
+    def _upstream_s(self) -> float:
+        return sum(stage.lookahead_s for stage in (self.front_end, *self.extractors))
+
+    @property
+    def _fitted_check(self) -> BeatCheck | None:
+        if self.is_offline or not self.check:
+            return self.check
+        return self.check.beside(self.detector.lookahead_s, MAX_LOOKAHEAD_S - self._upstream_s)
+
+    def offline(self) -> "Pipeline":
+        """The same stages for whole records, free of the limit on their look-ahead."""
+        return self if self.is_offline else self._with_offline_stages()
+
+    def _with_offline_stages(self) -> "Pipeline":
+        return replace(
+            self,
+            front_end=self.front_end.offline(),
+            extractors=tuple(stage.offline() for stage in self.extractors),
+            detector=self.detector.offline(),
+            rate=self.rate.offline(),
+            maternal=self.maternal and self.maternal.offline(),
+            is_offline=True,
+            check=self.check and self.check.offline(),
+        )
 
     def start(self, layout: Layout) -> "PipelineStream":
+        """A new stream with these channels. Raises FpcgError if a stage cannot work with them."""
         return PipelineStream(self, layout)
 
     def stream(self, layout: Layout, chunks: Iterable[np.ndarray]) -> Iterator[Output]:
@@ -107,7 +120,16 @@ class Pipeline:
 
 
 class PipelineStream:
-    """The state of one stream through a pipeline."""
+    """The state of one stream through a pipeline. `Pipeline.start` makes one.
+
+    Args:
+        pipeline: the stages.
+        layout: the channels of the raw chunks.
+
+    Example:
+        >>> stream = pipeline.start(layout)
+        >>> output = Output.join([*map(stream.push, chunks), stream.finish()])
+    """
 
     def __init__(self, pipeline: Pipeline, layout: Layout) -> None:
         self.pipeline = pipeline
@@ -116,18 +138,40 @@ class PipelineStream:
         # An empty chunk tells each stage which channels the one before it gives.
         empty = pipeline.front_end.process(self._front_end, np.empty((len(layout.names), 0)))
         self._extractors = []
-        self._leak = pipeline.extractors[-1].detector_leak if pipeline.extractors else 0.0
         for extractor in pipeline.extractors:
-            self._unanswered = empty.abdominal
-            self._extractors.append(extractor.start(empty))
-            empty = extractor.process(self._extractors[-1], empty)
+            self._extractors.append(ExtractorStream(extractor, empty, pipeline.is_offline))
+            empty = self._extractors[-1].process(empty)
         self._detector = pipeline.detector.start(empty)
+        self._check = pipeline._fitted_check
+        self._checked = self._check.start(empty) if self._check else None
+        self._mother = self._checked.mother if self._checked else None
         self._rate = pipeline.rate.start()
         self._maternal_detector = pipeline.maternal if len(empty.thoracic) else None
         if self._maternal_detector:
             self._maternal = self._maternal_detector.start(_maternal_view(empty))
             self._maternal_rate = _MATERNAL_RATE.start()
-            self._coincidence = CoincidenceWatch()
+        self._coincidence = CoincidenceWatch()
+        self._points_without_mother = 0
+
+    @property
+    def mother_checked(self) -> bool:
+        """Whether the beats are checked against the mother's heart, which takes a channel that hears it.
+
+        It turns false after 10 s without her rate, as when the chest sensor has come off.
+        """
+        return self._mother is not None and self._points_without_mother < _LONGEST_UNHEARD_S * TRACE_HZ
+
+    @property
+    def ongoing_warnings(self) -> tuple[str, ...]:
+        """The codes of the warnings about the beats whose episode has not ended."""
+        holds = {
+            "irregular_rhythm": self._checked and self._checked.rhythm.is_irregular,
+            "rates_coincide": self._coincidence.is_coinciding,
+        }
+        return (
+            *(code for code, is_on in holds.items() if is_on),
+            *self.pipeline.detector.ongoing_warnings(self._detector),
+        )
 
     def push(self, raw: np.ndarray) -> Output:
         """Take a raw chunk of shape (channels, time), with NaN for missing samples."""
@@ -144,33 +188,32 @@ class PipelineStream:
         pipeline = self.pipeline
         notices: list[Notice] = []
         signals = _take_notices(pipeline.front_end.process(self._front_end, raw, final), notices)
-        for extractor, state in zip(pipeline.extractors, self._extractors, strict=True):
-            before, signals = signals, _take_notices(extractor.process(state, signals, final), notices)
-        heard = self._with_leak(before, signals) if self._leak else signals
-        beats = pipeline.detector.process(self._detector, heard, final)
+        for extractor in self._extractors:
+            signals = _take_notices(extractor.process(signals, final), notices)
+        beats = _take_notices(pipeline.detector.process(self._detector, signals, final), notices)
+        if self._check and self._checked:
+            beats = _take_notices(self._check.process(self._checked, signals, beats, final), notices)
+        pipeline.rate.listen(self._rate, signals, final)
         rates = pipeline.rate.process(self._rate, beats, final)
+        rates, withheld = self._mother.blank(rates, final) if self._mother else (rates, None)
         maternal_rates = _NO_RATES
         if self._maternal_detector:
             maternal_beats = self._maternal_detector.process(self._maternal, _maternal_view(signals), final)
             maternal_rates = _MATERNAL_RATE.process(self._maternal_rate, maternal_beats, final)
-            notices += self._coincidence.push(rates, maternal_rates)
+            notices += self._coincidence.push(rates, maternal_rates, withheld)
+            for bpm in maternal_rates.bpm.tolist():
+                self._points_without_mother = self._points_without_mother + 1 if math.isnan(bpm) else 0
         return Output(signals, beats, rates, maternal_rates, tuple(notices))
-
-    def _with_leak(self, before: Signals, after: Signals) -> Signals:
-        """The last extractor's output, which answers late, with a share of what it removed."""
-        waiting = np.concatenate([self._unanswered, before.abdominal], axis=1)
-        answered, self._unanswered = waiting[:, : len(after)], waiting[:, len(after) :]
-        return after.with_abdominal(after.abdominal + self._leak * (answered - after.abdominal))
 
 
 _NO_RATES = Rates()
 
 
-def _take_notices(signals: Signals, notices: list[Notice]) -> Signals:
-    if not signals.notices:
-        return signals
-    notices.extend(signals.notices)
-    return replace(signals, notices=())
+def _take_notices(chunk: _ChunkT, notices: list[Notice]) -> _ChunkT:
+    if not chunk.notices:
+        return chunk
+    notices.extend(chunk.notices)
+    return replace(chunk, notices=())
 
 
 def _maternal_view(signals: Signals) -> Signals:
@@ -191,7 +234,9 @@ def reference_builders(layout: Layout, model: Config | Extractor) -> tuple[Extra
     if not builder or layout.thoracic or isinstance(model, Extractor):
         return ()
     first = load_config("model", model.split("+")[0] if isinstance(model, str) else model)
-    return build_extractors(builder) if first.get("about", {}).get("needs") == "thoracic" else ()
+    leading = [first, *(load_config("model", entry) for entry in (first.get("before") or ())[:1])]
+    is_needed = any(each.get("about", {}).get("needs") == "thoracic" for each in leading)
+    return build_extractors(builder) if is_needed else ()
 
 
 def build_pipeline(
@@ -200,8 +245,21 @@ def build_pipeline(
     detector: Config | Detector | None = None,
     rate: Config | RateEstimator | None = None,
     front_end: Config | FrontEnd | None = None,
+    offline: bool = False,
 ) -> Pipeline:
-    """A pipeline from names, configs or stages. What is left out is the default for `layout`."""
+    """A pipeline from names, configs or stages. What is left out is the default for `layout`.
+
+    Args:
+        layout: the channels that it will hear.
+        model: the extractors: a name such as `nlms`, a chain such as `rls+svr`, a config or stages.
+        detector: finds the fetal beats. Its look-ahead is cut to what the other stages leave of 3 s.
+        rate: turns beats into the trace.
+        front_end: conditions the raw channels.
+        offline: gives `Pipeline.offline()`, also of stages that look too far ahead to stream.
+
+    Example:
+        >>> output = build_pipeline(recording.layout, "nlms", "tracker").run(recording)
+    """
     defaults = load_config("sensor", layout.sensor)["about"]
     front = build_stage("sensor", front_end or layout.sensor, FrontEnd)
     if isinstance(model, list | tuple):
@@ -210,11 +268,14 @@ def build_pipeline(
         chosen: Config | Extractor = model or default_model(layout)  # type: ignore[assignment]
         extractors = (*reference_builders(layout, chosen), *build_extractors(chosen))
     budget_s = MAX_LOOKAHEAD_S - sum(stage.lookahead_s for stage in (front, *extractors))
-    return Pipeline(
+    pipeline = Pipeline(
         layout.sensor,
         front,
         extractors,
         build_stage("detector", detector or defaults["detector"], Detector).within(budget_s),
         build_stage("rate", rate or "interval", RateEstimator),
         build_stage("detector", defaults["maternal"], Detector).within(budget_s),
+        is_offline=offline,
+        check=_ECG_CHECK if layout.sensor == "ecg" else BeatCheck(),
     )
+    return pipeline._with_offline_stages() if offline else pipeline

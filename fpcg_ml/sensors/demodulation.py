@@ -22,6 +22,16 @@ def demodulate(detectors: np.ndarray, coupler: Coupler | None = None) -> np.ndar
 
     Without `coupler`, one is fitted to the record, and the phase is known up to sign and offset. It is NaN
     where a sample is missing. For streams, drift and faulty detectors, use `Demodulator`.
+
+    Args:
+        detectors: (3, time), the coupler's three photodetectors, in any unit.
+        coupler: A calibration, which a record with little phase swing needs.
+
+    Example:
+        >>> phase = np.linspace(0, 20, 1000)
+        >>> found = demodulate(2 + np.cos(phase + np.c_[0:3] * 2 * np.pi / 3))
+        >>> round(abs(float(found[-1] - found[0])), 2)
+        20.0
     """
     detectors = np.asarray(detectors, dtype=np.float64)
     if detectors.ndim != 2 or len(detectors) != 3:

@@ -23,19 +23,30 @@ def correlated_channels(covariance: np.ndarray, threshold: float) -> np.ndarray:
 
 
 class CorrelationGate:
-    """The state of one stream. Four times a second, the last `window_s` decide which channels pass next."""
+    """The state of one stream. Four times a second, the last `window_s` decide which channels pass next.
 
-    def __init__(self, names: tuple[str, ...], threshold: float, window_s: float) -> None:
+    A channel passes if its waveform's correlation with another's reaches `threshold`. Delays and echoes break
+    that likeness, so it also passes if its loudness's correlation reaches a `loudness_threshold` above 0.
+    """
+
+    def __init__(
+        self, names: tuple[str, ...], threshold: float, window_s: float, loudness_threshold: float = 0.0
+    ) -> None:
         self.notices = NoticeLog()
-        self._names, self._threshold = names, threshold
+        self._names = names
+        self._thresholds = np.array([threshold, loudness_threshold] if loudness_threshold else [threshold])
         # Sums of products for each hop of the window; the last row and column go with a constant 1.
-        self._sums = np.zeros((round(window_s * RATE_HZ / _HOP), len(names) + 1, len(names) + 1))
+        hops, size = round(window_s * RATE_HZ / _HOP), len(names) + 1
+        self._sums = np.zeros((len(self._thresholds), hops, size, size))
+        self._smoothed = np.zeros((len(names), 4))
         self._passing = np.ones(len(names), dtype=bool)
         self._received = 0
 
     def push(self, samples: np.ndarray, valid: np.ndarray) -> np.ndarray | None:
         """Where `samples` (channels, time) pass the gate, in the same shape; None if they all do."""
-        passes, all_pass = _gate(samples, valid, self._received, self._sums, self._passing, self._threshold)
+        passes, all_pass = _gate(
+            samples, valid, self._received, self._sums, self._smoothed, self._passing, self._thresholds
+        )
         first, self._received = self._received, self._received + len(valid)
         if all_pass:
             return None
@@ -59,38 +70,60 @@ def _gate(
     valid: np.ndarray,
     first: int,
     sums: np.ndarray,
+    smoothed: np.ndarray,
     passing: np.ndarray,
-    threshold: float,
+    thresholds: np.ndarray,
 ) -> tuple[np.ndarray, bool]:
     channels = len(samples)
     passes, all_pass = np.empty(samples.shape, dtype=np.bool_), True
+    views = np.empty((2, channels))
     for n in range(samples.shape[1]):
-        hop = (first + n) // _HOP % len(sums)
+        hop = (first + n) // _HOP % sums.shape[1]
         if (first + n) % _HOP == 0:
-            _decide(sums, passing, threshold)
-            sums[hop] = 0.0
+            _decide(sums, passing, thresholds)
+            sums[:, hop] = 0.0
         for row in range(channels):
             passes[row, n] = passing[row]
             all_pass &= passing[row]
-            if valid[n]:
-                sums[hop, channels, row] += samples[row, n]
+        if not valid[n]:
+            continue
+        for row in range(channels):
+            views[0, row] = samples[row, n]
+            views[1, row] = _loudness(smoothed[row], samples[row, n])
+        for view in range(len(sums)):
+            sums[view, hop, channels, channels] += 1
+            for row in range(channels):
+                sums[view, hop, channels, row] += views[view, row]
                 for other in range(row + 1):
-                    sums[hop, row, other] += samples[row, n] * samples[other, n]
-        sums[hop, channels, channels] += valid[n]
+                    sums[view, hop, row, other] += views[view, row] * views[view, other]
     return passes, all_pass
 
 
+@jit(inline="always")
+def _loudness(smoothed: np.ndarray, sample: float) -> float:
+    """The next size of the sound at about 30-150 Hz, over 20 ms. Advances the four one-pole filters."""
+    smoothed[0] += 0.6 * (sample - smoothed[0])
+    smoothed[1] += 0.25 * (smoothed[0] - smoothed[1])
+    above = smoothed[0] - smoothed[1]
+    smoothed[2] += 0.1 * (above - smoothed[2])
+    smoothed[3] += 0.05 * (abs(above - smoothed[2]) - smoothed[3])
+    return smoothed[3]
+
+
 @jit
-def _decide(sums: np.ndarray, passing: np.ndarray, threshold: float) -> None:
-    total, channels = sums.sum(axis=0), len(passing)
-    count = total[channels, channels]
+def _decide(sums: np.ndarray, passing: np.ndarray, thresholds: np.ndarray) -> None:
+    channels = len(passing)
+    count = sums[0, :, channels, channels].sum()
     if count < 2 * _HOP:  # too little to judge by: the last decision stands
         return
-    covariance = np.zeros((channels, channels))
-    for row in range(channels):
-        for other in range(row + 1):
-            covariance[row, other] = total[row, other] - total[channels, row] * total[channels, other] / count
-        if covariance[row, row] < 1e-12 * total[row, row]:  # a flat channel, but for rounding
-            covariance[row, row] = 0.0
-    for row, passes in enumerate(correlated_channels(covariance, threshold)):
-        passing[row] = passes
+    passing[:] = False
+    for view in range(len(sums)):
+        total, covariance = sums[view].sum(axis=0), np.zeros((channels, channels))
+        for row in range(channels):
+            for other in range(row + 1):
+                means = total[channels, row] * total[channels, other] / count
+                covariance[row, other] = total[row, other] - means
+            if covariance[row, row] < 1e-12 * total[row, row]:  # a flat channel, but for rounding
+                covariance[row, row] = 0.0
+        for row, passes in enumerate(correlated_channels(covariance, thresholds[view])):
+            passing[row] |= passes

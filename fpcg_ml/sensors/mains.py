@@ -33,6 +33,7 @@ class MainsNotch:
         self._past = np.zeros((channels, _FRAME))
         self._spectrum = np.zeros((channels, _FRAME // 2 + 1))
         self._received = 0
+        self._primed = 0
         self._lines: list[tuple[float, int]] = []
         self._radians = np.empty(0)
         self._hum = np.empty((channels, 0), dtype=np.complex128)
@@ -51,15 +52,25 @@ class MainsNotch:
             done += count
             self._received += count
             if filled + count == _CHECK_EVERY:
-                self._listen()
+                if self._received > self._primed:
+                    self._listen()
                 self._past[:, :-_CHECK_EVERY] = self._past[:, _CHECK_EVERY:]
         return output
+
+    def prime(self, samples: np.ndarray, valid: np.ndarray) -> None:
+        """Hear the first seconds before they are pushed, so that the notches act from the first sample."""
+        self.push(samples, valid)
+        self._primed, self._received = self._received, 0
+        for index, radians in enumerate(self._radians):
+            before = _next_phasors(samples[:, RATE_HZ - 1 :: -1], radians).conj()
+            self._hum[:, index] = before * np.exp(1j * radians)
 
     def _listen(self) -> None:
         length = min(self._received, _FRAME)
         frame = self._past[:, -length:]
-        frames = np.clip((self._received - _FRAME) // _CHECK_EVERY + 1, 1, _AVERAGED_FRAMES)
-        self._spectrum += (_spectrum_shape(frame) - self._spectrum) / frames
+        frames = min(max((self._received - _FRAME) // _CHECK_EVERY + 1, 1), _AVERAGED_FRAMES)
+        taper = _FRAME_TAPER if length == _FRAME else np.hanning(length)
+        _average_shape(self._spectrum, np.fft.rfft(_tapered(self._past, taper)), frames)
         # Chance peaks shrink as frames are averaged, so the bar can fall.
         bar = 2.5 + 3.5 / frames
         heard = max((self._heard_lines(base_hz, length, bar) for base_hz in self._mains_hz), key=_total_power)
@@ -102,12 +113,29 @@ def _total_power(heard: dict[tuple[float, int], tuple[float, float]]) -> float:
     return sum(power for power, _ in heard.values())
 
 
-def _spectrum_shape(frame: np.ndarray) -> np.ndarray:
-    """Power spectra that sum to 1 above 20 Hz, so that neither a loud channel nor a loud moment rules."""
-    taper = _FRAME_TAPER if frame.shape[1] == _FRAME else np.hanning(frame.shape[1])
-    spectrum = np.fft.rfft((frame - frame.mean(axis=1, keepdims=True)) * taper, _FRAME)
-    power = spectrum.real**2 + spectrum.imag**2
-    return power / (power[:, 20 * _FRAME // RATE_HZ :].sum(axis=1, keepdims=True) + 1e-300)
+@jit(fastmath=True)
+def _tapered(past: np.ndarray, taper: np.ndarray) -> np.ndarray:
+    """The end of `past` without its mean, times `taper`, and then zeros."""
+    frame = np.zeros(past.shape)
+    for channel in range(len(past)):
+        row, total = past[channel, past.shape[1] - len(taper) :], 0.0
+        for n in range(len(taper)):
+            total += row[n]
+        for n in range(len(taper)):
+            frame[channel, n] = (row[n] - total / len(taper)) * taper[n]
+    return frame
+
+
+@jit(fastmath={"reassoc", "contract"})
+def _average_shape(average: np.ndarray, spectra: np.ndarray, frames: int) -> None:
+    """Average in powers that sum to 1 above 20 Hz, so that neither a loud channel nor a loud moment rules."""
+    for channel in range(len(average)):
+        row, spectrum, total = average[channel], spectra[channel], 1e-300
+        for value in spectrum[20 * _FRAME // RATE_HZ :]:
+            total += value.real**2 + value.imag**2
+        scale, share = 1 / total, 1 / frames
+        for k in range(len(row)):
+            row[k] += ((spectrum[k].real ** 2 + spectrum[k].imag ** 2) * scale - row[k]) * share
 
 
 def _next_phasors(frame: np.ndarray, radians: float) -> np.ndarray:

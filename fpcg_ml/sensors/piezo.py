@@ -28,7 +28,8 @@ class PiezoFrontEnd(FrontEnd):
     """Resampling, a mains notch, a band-pass, and the four-sensor piezo paper's correlation gate.
 
     An abdominal channel is zero while its correlation with every other one, over the last `gate_window_s`,
-    is below `gate`. With none left, the signal is lost. A single channel, or `gate` 0, is not gated.
+    is below `gate`, and that of its loudness is below `loudness_gate` (0 leaves loudness out, as the paper
+    does). With none left, the signal is lost. A single channel, or `gate` 0, is not gated.
     """
 
     band_hz: tuple[float, float] = (0.75, 400.0)
@@ -36,12 +37,15 @@ class PiezoFrontEnd(FrontEnd):
     notch_q: float = 60.0
     gate: float = 0.3
     gate_window_s: float = 2.0
+    loudness_gate: float = 0.0
 
     def __post_init__(self) -> None:
         butterworth(*self.band_hz)
         check_notch(self.notch_q, self.mains_hz)
-        if not (0 <= self.gate < 1 and 0.5 <= self.gate_window_s <= 60):
-            raise FpcgError("The correlation gate needs 0 <= gate < 1 and gate_window_s in 0.5-60.")
+        if not (0 <= self.gate < 1 and 0 <= self.loudness_gate < 1 and 0.5 <= self.gate_window_s <= 60):
+            raise FpcgError(
+                "The correlation gate needs gate and loudness_gate in 0-1, and gate_window_s in 0.5-60."
+            )
 
     @property
     def lookahead_s(self) -> float:
@@ -50,11 +54,12 @@ class PiezoFrontEnd(FrontEnd):
     def start(self, layout: Layout) -> _PiezoState:
         rows = np.array(layout.abdominal + layout.thoracic)
         names = tuple(layout.names[row] for row in layout.abdominal)
+        gate = CorrelationGate(names, self.gate, self.gate_window_s, self.loudness_gate)
         return _PiezoState(
             rows,
             Conditioner(layout.fs, len(names), len(layout.thoracic), self.band_hz),
             MainsNotch(len(rows), self.notch_q, self.mains_hz),
-            CorrelationGate(names, self.gate, self.gate_window_s) if self.gate and len(names) > 1 else None,
+            gate if self.gate and len(names) > 1 else None,
             BreathingSplitter(len(rows)),
         )
 

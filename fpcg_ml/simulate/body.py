@@ -22,6 +22,25 @@ def draw_response(rng: np.random.Generator, fs: float) -> np.ndarray:
     return sosfilt(butter(rng.integers(1, 3), corner_hz, fs=fs, output="sos"), arrivals)
 
 
+def across_array(rng: np.random.Generator, sound: np.ndarray, fs: float, sensors: int) -> np.ndarray:
+    """(sensors, samples): `sound` (samples,) at the first sensor of an array, and as the others hear it.
+
+    Each of the others has its own gain and sign, is up to 5 ms early or late, and hears three echoes within
+    15 ms.
+    """
+    reach = round(0.03 * fs)
+    taps = np.arange(-reach, reach + 1)
+    heard = [sound]
+    for _ in range(sensors - 1):
+        lags = fs * (rng.uniform(-0.005, 0.005) + np.append(0.0, rng.uniform(0.002, 0.015, 3)))
+        gains = np.append(1.0, rng.uniform(-0.5, 0.5, 3))
+        offsets = taps - lags[:, None]
+        response = gains @ (np.sinc(offsets) * np.exp(-np.square(offsets / 6)))
+        gain = rng.uniform(0.4, 1.3) * rng.choice((-1, 1), p=(0.25, 0.75))
+        heard.append(gain * rms(sound) * unit_rms(oaconvolve(sound, response, "same")))
+    return np.stack(heard)
+
+
 def with_ringing(rng: np.random.Generator, sounds: np.ndarray, fs: float) -> np.ndarray:
     """(samples,): `sounds` and the low, irregular ringing of the abdominal wall that fills their pauses."""
     keep = np.exp(-1 / (rng.uniform(0.08, 0.25) * fs))

@@ -59,11 +59,29 @@ def simulate_ecg(
 ) -> Recording:
     """Six leads in mV at 1 kHz. The truth is the first abdominal lead's fetal signal, R peaks and T/QRS.
 
-    `snr_db` is the fetal signal over all else, exactly, for every abdominal lead or for each of the four.
-    `noise_db` is the fetal signal over muscle noise, wander and hum; None leaves those out.
-    `state` sets T/QRS, the ST level and the rhythm, unless `t_qrs` or `rhythm` are given.
-    `nonlinearity` 0 makes the body linear. `axis_spread` (rad) turns each abdominal lead away from its chest
-    lead, and `breathing` (rad) rocks it: with both 0, one chest lead determines the mother's part.
+    Args:
+        seed: Each seed draws another woman.
+        duration_s: The length.
+        snr_db: The fetal signal over all else, exactly: for every abdominal lead, or for each of the four.
+        rhythm: The fetal rhythm, as for `simulate_pcg`. By default it is that of `state`.
+        week: Of gestation, 20 to 42. The fetal QRS widens with it.
+        state: `normal`, `hypoxemia`, `hypoxia` or `asphyxia`. It sets T/QRS, the ST level and the rhythm.
+        t_qrs: The fetal T/QRS, in place of the one that `state` draws.
+        nonlinearity: 0 for a linear body, up to 5.
+        axis_spread: The radians by which each abdominal lead is turned away from its chest lead.
+        breathing: The radians by which a breath rocks it. If this and `axis_spread` are 0, one chest lead
+            determines the mother's part.
+        noise_db: The fetal signal over muscle noise, wander and hum. None leaves those out.
+        mains_hz: The frequency of the hum, or None for no hum.
+        baseline_bpm: The fetal baseline. It is drawn by default.
+        maternal_bpm: The mother's rate. By default it is drawn from 65 to 95.
+
+    Returns:
+        A recording with signals of shape (6, time): two thoracic leads, and then four abdominal ones.
+
+    Example:
+        >>> simulate_ecg(seed=0, duration_s=10).signals.shape
+        (6, 10000)
     """
     snrs_db = _checked_snrs(snr_db, noise_db)
     if state not in STATES:

@@ -3,6 +3,9 @@
 import numpy as np
 from scipy import fft
 
+HEART_BAND_HZ = (15.0, 200.0)
+"""Where heart sounds are, and where SDR is measured."""
+
 
 def rms(signal: np.ndarray) -> float:
     return float(np.sqrt(np.mean(np.square(signal))))
@@ -11,6 +14,14 @@ def rms(signal: np.ndarray) -> float:
 def unit_rms(signal: np.ndarray) -> np.ndarray:
     """`signal` scaled to an RMS of 1. Silence stays silence."""
     return signal / (rms(signal) or 1.0)
+
+
+def band_rms(signals: np.ndarray, fs: float) -> np.ndarray:
+    """(..., 1): the RMS of `signals` (..., samples) within `HEART_BAND_HZ`."""
+    length = fft.next_fast_len(signals.shape[-1], real=True)
+    low, high = (round(hz * length / fs) for hz in HEART_BAND_HZ)
+    energy = np.square(np.abs(fft.rfft(signals, length)[..., low:high])).sum(axis=-1, keepdims=True)
+    return np.sqrt(2 * energy / (length * signals.shape[-1])) + 1e-30
 
 
 def wander(rng: np.random.Generator, time_s: np.ndarray, period_s: float) -> np.ndarray:

@@ -6,6 +6,7 @@ from fpcg_ml.errors import FpcgError
 from fpcg_ml.recording import Recording, Truth
 from fpcg_ml.simulate import noise, sounds
 from fpcg_ml.simulate.body import through_body, with_ringing
+from fpcg_ml.simulate.hard_body import hard_scene, hardness_of
 from fpcg_ml.simulate.rhythms import fetal_rhythm, maternal_rhythm
 from fpcg_ml.simulate.sensors import Scene, capture, sensor_rate
 
@@ -31,21 +32,43 @@ def simulate_pcg(
     mains_hz: float = 50.0,
     loose_sensor: bool = False,
     fs: float | None = None,
+    body: str = "linear",
+    hardness: float | None = None,
 ) -> Recording:
     """Simulate one woman. What is None is drawn from the seed.
 
     Args:
+        seed: the same seed and settings give the same samples.
+        duration_s: from 2 s up to `MAX_SAMPLES` samples.
         snr_db: the fetal sound over all else at the first abdominal sensor, exactly. The mother's heart makes
             up what the noise leaves. Sensors other than `acoustic` add their breathing swing and hum on top.
-        rhythm: see `rhythms.fetal_rhythm`.
+        rhythm: a FIGO pattern of `rhythms.RHYTHMS`; `premature`, `dropped` or `blocked` beats;
+            `pathological` or `random`; or parts in turn, as in `normal+late`.
+        week: of the pregnancy, 20 to 42. It sets the pitch of the fetal sounds.
         sensor: `acoustic` (chest, abdomen), `interferometer` (three detectors each), `piezo` (four abdominal
             discs) or `pvdf` (one film at 8 kHz).
-        position: one of `sounds.POSITIONS`.
+        position: of the fetal back: `anterior`, `lateral` or `posterior`.
+        baseline_bpm: the fetal baseline rate.
+        maternal_bpm: the mother's mean rate, 35 to 200.
         noise_db: the fetal sound over the noise that the chest sensor does not hear, and so the best SNR that
-            a canceller can reach. It is raised if it would take more than half of what `snr_db` allows.
+            a canceller can reach in the linear body. It is raised if it would take more than half of what
+            `snr_db` allows.
         moves_per_min: sudden changes of the body path.
         artefacts_per_min: movements and bursts.
         dropouts_per_min: gaps of 0.2 to 5 s, in which all channels are NaN.
+        mains_hz: the frequency of the hum.
+        loose_sensor: whether one disc of a piezo array hears only noise.
+        fs: the sampling rate in Hz, if not the sensor's usual one.
+        body: `linear`, where one filter nearly explains the abdomen from the chest, or `hard`.
+        hardness: of the hard body: 0 is nearly linear, 1 is like real paths, and 1.5 is far worse.
+
+    Returns:
+        A recording with `signals` (channels, samples), and the clean fetal signal and the beats in `truth`.
+
+    Example:
+        >>> recording = simulate_pcg(seed=1, duration_s=10, snr_db=-10, body="hard", hardness=1)
+        >>> recording.signals.shape
+        (2, 10000)
     """
     fs = sensor_rate(sensor, fs)
     rates = (moves_per_min, artefacts_per_min, dropouts_per_min)
@@ -54,7 +77,8 @@ def simulate_pcg(
         raise FpcgError(f"The mains frequency must be 40 to 70 Hz, not {mains_hz:g}.")
     samples = round(duration_s * fs)
     # A generator for each part: changing one setting leaves the other parts as they were.
-    woman, fetus, mother, body, room, device, gaps = np.random.default_rng(seed).spawn(7)
+    woman, fetus, mother, path, room, device, gaps, tissue = np.random.default_rng(seed).spawn(8)
+    hardness = hardness_of(tissue, body, hardness)
     drawn_position = str(woman.choice(sounds.POSITIONS, p=(0.5, 0.3, 0.2)))
     position = position or drawn_position
     breathing_per_min, drawn_noise_db = woman.uniform(12, 22), woman.uniform(10, 19)
@@ -73,15 +97,16 @@ def simulate_pcg(
     chest = noise.unit_rms(sounds.render_heart(mother, mothers_heart, maternal_beats.beats_s, samples, fs))
     chest += mother.uniform(0.03, 0.15) * (1 + 0.5 * breath) * noise.band_noise(mother, samples, fs, 15, 120)
 
-    moves_s = np.sort(body.uniform(0, duration_s, body.poisson(moves_per_min * duration_s / 60)))
-    maternal = through_body(body, chest, fs, breath, moves_s.tolist())
+    moves_s = np.sort(path.uniform(0, duration_s, path.poisson(moves_per_min * duration_s / 60)))
+    maternal = through_body(path, chest, fs, breath, moves_s.tolist())
     ambient = 10 ** (-noise_db / 20) * _ambient(room, breath, fs, artefacts_per_min, mains_hz)
     maternal *= noise.gain_for_snr(fetal, maternal, ambient, snr_db)
     chest += 10 ** (-room.uniform(30, 42) / 20) * _ambient(room, breath, fs, artefacts_per_min, mains_hz)
 
-    captured = capture(
-        device, Scene(fs, fetal, maternal, ambient, chest, breath, mains_hz), sensor, loose_sensor
-    )
+    scene = Scene(fs, fetal, maternal, ambient, chest, breath, mains_hz)
+    if hardness is not None:
+        scene = hard_scene(tissue, scene, snr_db, sensor, hardness, moves_s.tolist())
+    captured = capture(device, scene, sensor, loose_sensor)
     for span in noise.random_spans(gaps, samples, fs, dropouts_per_min, (0.2, 5.0)):
         captured.signals[:, span] = np.nan
     truth = Truth(
@@ -101,7 +126,7 @@ def simulate_pcg(
         "snr_db": float(snr_db),
         "noise_db": float(noise_db),
         "moves_s": moves_s.tolist(),
-    }
+    } | ({} if hardness is None else {"hardness": hardness})
     return Recording(captured.signals, captured.layout, f"{sensor}_{seed}", f"simulated/{seed}", truth, meta)
 
 
@@ -138,5 +163,5 @@ def _check(
         raise FpcgError("The SNR and the noise level must be between -100 and 100 dB.")
     if not all(0 <= rate <= 120 for rate in rates_per_min):
         raise FpcgError("Moves, artefacts and dropouts must each be 0 to 120 a minute.")
-    if maternal_bpm is not None and not 35 <= maternal_bpm <= 180:
-        raise FpcgError(f"The maternal rate must be 35 to 180 bpm, not {maternal_bpm:g}.")
+    if maternal_bpm is not None and not 35 <= maternal_bpm <= 200:
+        raise FpcgError(f"The maternal rate must be 35 to 200 bpm, not {maternal_bpm:g}.")

@@ -17,6 +17,7 @@ from fpcg_ml.errors import FpcgError
 from fpcg_ml.recording import Recording, Truth
 from fpcg_ml.simulate import noise
 from fpcg_ml.simulate.body import through_body
+from fpcg_ml.simulate.hard_body import hard_scene, hardness_of
 from fpcg_ml.simulate.sensors import Scene, capture, sensor_rate
 from fpcg_ml.stages import RATE_HZ
 
@@ -46,30 +47,37 @@ def remix(
     *,
     labelled: bool = True,
     loose_sensor: bool = False,
+    body: str = "linear",
+    hardness: float | None = None,
 ) -> Recording:
     """Mix two donors at exactly `snr_db`. A sound shorter than `duration_s` is looped.
 
     With `labelled`, the fetal excerpt is centred on the donor's labels; otherwise it starts anywhere. With
-    `path_change`, the body path changes once, between 30 % and 70 % of the way.
+    `path_change`, the body path changes once, between 30 % and 70 % of the way. `simulate_pcg` explains
+    `sensor`, `body` and `hardness`.
     """
     if not 2 <= duration_s <= 3600 or not abs(snr_db) <= 100:
         raise FpcgError("A remix must last 2 to 3,600 s, at an SNR between -100 and 100 dB.")
     fs = sensor_rate(sensor)
-    excerpts, body, room, device = np.random.default_rng(seed).spawn(4)
+    excerpts, path, room, device, tissue = np.random.default_rng(seed).spawn(5)
+    hardness = hardness_of(tissue, body, hardness)
     samples = round(duration_s * RATE_HZ)
-    fetal, beats_s = _fetal_excerpt(excerpts, fetus, samples, labelled)
+    fetal, beats_s = fetal_excerpt(excerpts, fetus, samples, labelled)
     chest = _looped(mother.sound, int(excerpts.integers(len(mother.sound))), samples)
-    fetal, chest = (noise.unit_rms(_resampled(sound, RATE_HZ, fs)) for sound in (fetal, chest))
+    fetal, chest = (noise.unit_rms(resampled(sound, RATE_HZ, fs)) for sound in (fetal, chest))
 
-    breathing_per_min = body.uniform(12, 22)
-    breath = noise.breathing(body, len(fetal), fs, breathing_per_min)
-    move_s = body.uniform(0.3, 0.7) * duration_s
+    breathing_per_min = path.uniform(12, 22)
+    breath = noise.breathing(path, len(fetal), fs, breathing_per_min)
+    move_s = path.uniform(0.3, 0.7) * duration_s
     moves_s = [move_s] if path_change else []
-    maternal = through_body(body, chest, fs, breath, moves_s)
+    maternal = through_body(path, chest, fs, breath, moves_s)
     hiss = 10 ** (-max(room.uniform(22, 40), snr_db + 3) / 20) * room.standard_normal(len(fetal))
     maternal *= noise.gain_for_snr(fetal, maternal, hiss, snr_db)
     chest += 10 ** (-room.uniform(35, 55) / 20) * room.standard_normal(len(fetal))
-    captured = capture(device, Scene(fs, fetal, maternal, hiss, chest, breath), sensor, loose_sensor)
+    scene = Scene(fs, fetal, maternal, hiss, chest, breath)
+    if hardness is not None:
+        scene = hard_scene(tissue, scene, snr_db, sensor, hardness, moves_s)
+    captured = capture(device, scene, sensor, loose_sensor)
 
     truth = Truth(
         fetal=captured.fetal,
@@ -84,7 +92,7 @@ def remix(
         "moves_s": moves_s,
         "other_subjects": [mother.subject],
         "credit": _CREDIT,
-    }
+    } | ({} if hardness is None else {"hardness": hardness})
     return Recording(captured.signals, captured.layout, f"remix_{seed}", fetus.subject, truth, meta)
 
 
@@ -106,13 +114,19 @@ def named_donors(donors: Sequence[Donor], names: Sequence[str | int]) -> list[Do
     return [by_name[str(name)] for name in names]
 
 
-def donor_files(root: str | Path | None = None) -> list[Path]:
-    """The files that the donors come from, labels included."""
+def fetal_donor_files(root: str | Path | None = None) -> list[Path]:
+    """The files that the fetal donors come from, labels included."""
     fetal = dataset_files("fpcgdb", root)
     labels = [
         path for folder in sorted({path.parent for path in fetal}) for path in sorted(folder.glob("*.csv"))
     ]
-    return [*fetal, *labels, *(path for path in dataset_files("sufhsdb", root) if path.stem[0] == "m")]
+    return [*fetal, *labels]
+
+
+def donor_files(root: str | Path | None = None, stethoscopes: bool = False) -> list[Path]:
+    """The files that the fetal and the maternal donors come from, and the `stethoscopes` if asked."""
+    sufhsdb = [path for path in dataset_files("sufhsdb", root) if stethoscopes or path.stem[0] == "m"]
+    return [*fetal_donor_files(root), *sufhsdb]
 
 
 def fetal_donors(root: str | Path | None = None, clips: int = 0) -> list[Donor]:
@@ -138,19 +152,21 @@ def stethoscope_donors(root: str | Path | None = None) -> list[Donor]:
 def _donor(recording: Recording, beats_s: np.ndarray | None = None) -> Donor:
     """At 1 kHz, and without the offset and drift that no front end passes."""
     sound = np.nan_to_num(recording.signals[0] - np.nanmean(recording.signals[0]))
-    sound = _resampled(sound, recording.layout.fs, RATE_HZ)
+    sound = resampled(sound, recording.layout.fs, RATE_HZ)
     highpass = butter(2, 5.0, "highpass", fs=RATE_HZ, output="sos")
     return Donor(recording.subject, sosfiltfilt(highpass, sound), beats_s)
 
 
-def _resampled(sound: np.ndarray, fs: float, new_fs: float) -> np.ndarray:
+def resampled(sound: np.ndarray, fs: float, new_fs: float) -> np.ndarray:
+    """`sound` (..., samples) at `new_fs`."""
     ratio = Fraction(round(new_fs), round(fs))
-    return resample_poly(sound, ratio.numerator, ratio.denominator)
+    return resample_poly(sound, ratio.numerator, ratio.denominator, axis=-1)
 
 
-def _fetal_excerpt(
+def fetal_excerpt(
     rng: np.random.Generator, fetus: Donor, samples: int, labelled: bool
 ) -> tuple[np.ndarray, np.ndarray | None]:
+    """`samples` of a donor's sound, and the S1 times in them. `labelled` keeps to the labelled stretch."""
     last_start = len(fetus.sound) - samples
     start = int(rng.integers(max(last_start, 0) + 1))
     if not labelled or fetus.beats_s is None:

@@ -25,10 +25,13 @@ RHYTHMS = (
     "reduced_variability",
     "sinusoidal",
 )
+IRREGULAR_RHYTHMS = ("premature", "dropped", "blocked")
+"""Disturbances of single beats in a normal trace. `random` and `pathological` never draw them."""
 _PATHOLOGICAL = RHYTHMS[2:]
 _BASELINE_BPM = {"bradycardia": (70, 104), "tachycardia": (166, 198)}
 _LIMITS_BPM = (52.0, 218.0)
 _BLEND_S = 20.0
+_REFRACTORY_S = 0.26
 
 
 @dataclass(frozen=True)
@@ -37,7 +40,8 @@ class Rhythm:
 
     Event kinds are `acceleration`, `contraction`, `early_deceleration`, `late_deceleration`,
     `variable_deceleration` and `prolonged_deceleration`, and the states `bradycardia`, `tachycardia`,
-    `reduced_variability` and `sinusoidal`. A deceleration's amplitude is negative.
+    `reduced_variability` and `sinusoidal`. A deceleration's amplitude is negative. The states `premature`,
+    `dropped` and `blocked` change `beats_s` alone, so `bpm` stays the rate of the heart's pacemaker.
     """
 
     name: str
@@ -51,7 +55,10 @@ class Rhythm:
 def fetal_rhythm(
     rng: np.random.Generator, duration_s: float, rhythm: str = "normal", baseline_bpm: float | None = None
 ) -> Rhythm:
-    """One of `RHYTHMS`, `pathological` or `random`. `normal+late` gives equal parts in turn."""
+    """One of `RHYTHMS` or `IRREGULAR_RHYTHMS`, `pathological` or `random`.
+
+    `normal+late` gives equal parts in turn.
+    """
     names = [_choose(rng, name) for name in rhythm.split("+")]
     if baseline_bpm is not None and not _LIMITS_BPM[0] <= baseline_bpm <= _LIMITS_BPM[1]:
         raise FpcgError(f"The baseline must be {_LIMITS_BPM[0]:g} to {_LIMITS_BPM[1]:g} bpm.")
@@ -73,13 +80,18 @@ def fetal_rhythm(
         ]
     baseline += 1.2 * wander(rng, time_s, 300.0)
     for event in events:
-        inside = slice(*np.searchsorted(time_s, (event.start_s, event.end_s)))
-        swing[inside] += event.amplitude_bpm * _event_shape(event, time_s[inside])
+        span = slice(*np.searchsorted(time_s, (event.start_s, event.end_s)))
+        swing[span] += event.amplitude_bpm * _event_shape(event, time_s[span])
     bpm = np.clip(baseline + swing, *_LIMITS_BPM)
     jitter_s = 0.0004 if {"reduced_variability", "sinusoidal"} & set(names) else 0.0012
+    beats_s = beat_times(rng, time_s, bpm, duration_s, jitter_s)
+    for event in events:
+        if event.kind in IRREGULAR_RHYTHMS:
+            before, inside, after = np.split(beats_s, beats_s.searchsorted((event.start_s, event.end_s)))
+            beats_s = np.concatenate([before, disturbed(rng, inside, event.kind), after])
     return Rhythm(
         "+".join(names),
-        beat_times(rng, time_s, bpm, duration_s, jitter_s),
+        beats_s,
         time_s,
         bpm,
         baseline,
@@ -108,13 +120,53 @@ def beat_times(
     return beats_s[(beats_s >= 0) & (beats_s < duration_s)]
 
 
+def disturbed(
+    rng: np.random.Generator, beats_s: np.ndarray, kind: str, share: float | None = None
+) -> np.ndarray:
+    """(beats,): the regular `beats_s` with one of `IRREGULAR_RHYTHMS`, within the same span of time.
+
+    - `premature`: a beat comes after 60-80 % of its interval, and at least 0.26 s. In half of the hearts the
+      rhythm starts anew from it, as after an atrial beat. In the others the next beat keeps its time.
+    - `dropped`: a beat is left out, which makes a pause of two intervals.
+    - `blocked`: a premature beat restarts the rhythm but never reaches the ventricles, which makes a silent
+      pause of 1.6-1.8 intervals. A quarter of them begin a run, in which the rate nearly halves.
+
+    Args:
+        share: how many of the beats are disturbed, up to 0.5. Drawn from 0.05 to 0.25 if not given.
+    """
+    if kind not in IRREGULAR_RHYTHMS:
+        raise FpcgError(f"Unknown irregular rhythm {kind!r}. Choose from: {', '.join(IRREGULAR_RHYTHMS)}.")
+    share = rng.uniform(0.05, 0.25) if share is None else share
+    if not 0 < share <= 0.5:
+        raise FpcgError(f"The share of disturbed beats must be above 0 and at most 0.5, not {share:g}.")
+    if len(beats_s) < 4:
+        return beats_s
+    coupling = rng.uniform(0.6, 0.8)
+    restarts = kind == "blocked" or (kind == "premature" and rng.random() < 0.5)
+    # The pacemaker's place, in beats of `beats_s`, so that the trace keeps its times when it restarts.
+    place, places, run = 1.0, [0.0, 1.0], 0
+    while place < len(beats_s) - 1:
+        if run or rng.random() < share / (1 - share):
+            interval_s = beats_s[int(place) + 1] - beats_s[int(place)]
+            early = min(1.0, max(coupling + rng.uniform(-0.02, 0.02), _REFRACTORY_S / interval_s))
+            if kind == "premature":
+                places.append(place + early)
+            elif kind == "blocked":
+                run = run - 1 if run else int(rng.integers(2, 9)) * (rng.random() < 0.25)
+            place += early if restarts else 1
+        place += 1
+        places.append(place)
+    return np.interp([each for each in places if each <= len(beats_s) - 1], range(len(beats_s)), beats_s)
+
+
 def _choose(rng: np.random.Generator, name: str) -> str:
     if name == "pathological":
         return str(rng.choice(_PATHOLOGICAL))
     if name == "random":
         return "normal" if rng.random() < 0.4 else str(rng.choice(RHYTHMS[1:]))
-    if name not in RHYTHMS:
-        raise FpcgError(f"Unknown rhythm {name!r}. Choose from: {', '.join(RHYTHMS)}, pathological, random.")
+    known = (*RHYTHMS, *IRREGULAR_RHYTHMS)
+    if name not in known:
+        raise FpcgError(f"Unknown rhythm {name!r}. Choose from: {', '.join(known)}, pathological, random.")
     return name
 
 
@@ -138,7 +190,7 @@ def _variability(rng: np.random.Generator, time_s: np.ndarray, name: str) -> np.
 
 def _events(rng: np.random.Generator, duration_s: float, name: str, level_bpm: float) -> list[RhythmEvent]:
     """The events of one pattern. The first comes early, so that a short record shows it too."""
-    if name in ("bradycardia", "tachycardia", "reduced_variability", "sinusoidal"):
+    if name in ("bradycardia", "tachycardia", "reduced_variability", "sinusoidal", *IRREGULAR_RHYTHMS):
         return [RhythmEvent(name, 0.0, duration_s)]
     events = []
     start_s = rng.uniform(0.05, 0.4) * min(duration_s, 300.0)

@@ -10,6 +10,7 @@ from fpcg_ml.simulate import noise
 
 SENSOR_RATES_HZ = {"acoustic": 1000.0, "interferometer": 1000.0, "piezo": 1000.0, "pvdf": 8000.0}
 """The simulated sensors, and the rate of each."""
+PIEZO_DISCS = 4
 
 
 @dataclass(frozen=True)
@@ -23,6 +24,8 @@ class Scene:
     chest: np.ndarray
     breath: np.ndarray
     mains_hz: float = 50.0
+    neighbours: np.ndarray | None = None
+    """(sensors - 1, samples): all that the other abdominal sensors hear. None mixes the sources for them."""
 
     @property
     def abdomen(self) -> np.ndarray:
@@ -87,6 +90,8 @@ def piezo_array(rng: np.random.Generator, scene: Scene, loose_sensor: bool = Fal
     delays_s = rng.uniform(-2e-4, 2e-4, (4, 4))
     mixing[0], delays_s[0] = 1.0, 0.0
     signals = mixing @ sources - (mixing * delays_s * scene.fs) @ np.gradient(sources, axis=1)
+    if scene.neighbours is not None:
+        signals[1:] = scene.neighbours + mixing[1:, 3:] * sources[3]
     if loose_sensor:
         rattle = noise.band_noise(rng, samples, scene.fs, 2, 200) + noise.bursts(rng, samples, scene.fs, 20)
         signals[rng.integers(1, 4)] = rng.uniform(1, 4) * level * rattle

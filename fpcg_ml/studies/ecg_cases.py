@@ -1,16 +1,24 @@
-"""Harder and emptier variants of ECG recordings: fewer leads, and no fetus."""
+"""Harder and emptier variants of ECG recordings: fewer leads, irregular rhythms, and no fetus."""
 
+import warnings
 from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
+from sklearn.decomposition import FastICA
+from sklearn.exceptions import ConvergenceWarning
 
 from fpcg_ml.catalog import instantiate
 from fpcg_ml.extractors.template import TemplateSubtraction
 from fpcg_ml.metrics.alignment import condition
 from fpcg_ml.recording import Layout, Recording, Truth
+from fpcg_ml.rhythm.qrs.band import band_passed
+from fpcg_ml.rhythm.qrs.network_inputs import BAND_HZ, bridged
+from fpcg_ml.runtime.pipeline import Pipeline
 from fpcg_ml.simulate.ecg import simulate_ecg
-from fpcg_ml.stages import RATE_HZ
+from fpcg_ml.simulate.rhythms import IRREGULAR_RHYTHMS, disturbed
+from fpcg_ml.stages import RATE_HZ, Extractor, Output, Signals
+from fpcg_ml.training.corpora.ecg_scenes import beat_train, take_apart
 
 _CUT_REACH = 70
 
@@ -70,6 +78,63 @@ def simulated_without_fetus(seed: int) -> dict[str, list[Recording]]:
         ]
         for name, recordings in (("noise (simulated)", noises), ("mother alone (simulated)", mothers))
     }
+
+
+def with_no_fetus(
+    labelled: Sequence[Recording], chests: Sequence[Recording], seed: int
+) -> dict[str, list[Recording]]:
+    """Every kind of input that must show no fetal rate. `chests` are records with chest leads."""
+    return simulated_without_fetus(seed) | {
+        "fetus cut out (mixed)": [without_fetus(first_seconds(each, 60)) for each in labelled],
+        "chest leads alone (real)": [
+            with_leads(each, rows)
+            for each in chests
+            for rows in (each.layout.thoracic, each.layout.thoracic[:1])
+        ],
+    }
+
+
+def irregular(labelled: Sequence[Recording], seed: int) -> dict[str, list[Recording]]:
+    """Each record's first minute, with its own mean complex moved to one of the irregular rhythms in turn."""
+    rng = np.random.default_rng(seed)
+    groups: dict[str, list[Recording]] = {kind: [] for kind in IRREGULAR_RHYTHMS}
+    for number, recording in enumerate(labelled):
+        parts, kind = take_apart(first_seconds(recording, 60)), IRREGULAR_RHYTHMS[number % len(groups)]
+        beats_s = disturbed(rng, parts.beats_s, kind, 0.2)
+        leads = parts.mother + beat_train(
+            parts.complex, beats_s, np.ones((1, len(beats_s))), len(parts.valid)
+        )
+        leads[:, ~parts.valid] = np.nan
+        layout = _plain_layout(len(leads))
+        groups[kind].append(replace(recording, signals=leads, layout=layout, truth=Truth(beats_s=beats_s)))
+    return groups
+
+
+@dataclass(frozen=True)
+class _Mixture(Extractor):
+    matrix: np.ndarray
+
+    def start(self, empty: Signals) -> None:
+        return None
+
+    def process(self, state: None, chunk: Signals, final: bool = False) -> Signals:
+        return chunk.with_abdominal(self.matrix @ chunk.abdominal)
+
+
+def after_separation(pipeline: Pipeline, recording: Recording, each_alone: bool) -> Output:
+    """The output with FastICA before the detector. It is fitted to the whole record, as no stream could.
+
+    With `each_alone` the detector hears one source at a time, and the highest sum of qualities wins.
+    """
+    residual = condition(recording, pipeline.front_end, pipeline.extractors)
+    frames = band_passed(bridged(residual.abdominal, residual.valid), BAND_HZ)
+    with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):  # noise has no best axes
+        unmixing = FastICA(max_iter=60, random_state=0).fit(frames.T).components_
+    outputs = (
+        replace(pipeline, extractors=(*pipeline.extractors, _Mixture(matrix))).run(recording)
+        for matrix in (unmixing[:, None] if each_alone else [unmixing])
+    )
+    return max(outputs, key=lambda output: output.beats.quality.sum())
 
 
 def _plain_layout(leads: int) -> Layout:

@@ -1,18 +1,5 @@
-"""What a study hands to the tracker."""
+"""What a study returns."""
 
-from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any
+from fpcg_ml.runs.study import StudyResult
 
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
-
-
-@dataclass(frozen=True)
-class StudyResult:
-    """Metrics by name; tables, as rows of column to value, and figures by file stem."""
-
-    metrics: dict[str, float]
-    tables: dict[str, list[dict[str, Any]]] = field(default_factory=dict)
-    figures: dict[str, "Figure"] = field(default_factory=dict)
-    origin: str = "simulated"
-    """Whether the data were simulated, mixed or real."""
+__all__ = ["StudyResult"]

@@ -3,11 +3,10 @@
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
-import optuna
-
 from fpcg_ml.catalog import config_names, instantiate, load_config
-from fpcg_ml.errors import FpcgError
-from fpcg_ml.training.search_space import Space, settings_of, starting_point, suggest
+from fpcg_ml.runs.optuna_driver import Driver
+from fpcg_ml.runs.search_space import Space, settings_of, starting_point
+from fpcg_ml.training.settings import check_whole
 
 Method = Sequence[str]
 """Stages in order, each as `group/name`, such as `model/bss`."""
@@ -15,8 +14,7 @@ Method = Sequence[str]
 
 def check_counts(least: int, **counts: Any) -> None:
     for name, count in counts.items():
-        if not (isinstance(count, int) and count >= least):
-            raise FpcgError(f"study.{name} must be a whole number of at least {least}, not {count!r}.")
+        check_whole(f"study.{name}", count, least)
 
 
 def build_stages(method: Method, settings: Mapping[str, Any] | None = None) -> list[Any]:
@@ -39,11 +37,9 @@ def tune(method: Method, score: Callable[[list[Any]], float], trials: int, seed:
             space |= {f"{name}.{key.partition('.')[2]}": bounds for key, bounds in ranges.items()}
     if not space:
         return {}
-    optuna.logging.set_verbosity(optuna.logging.WARNING)
-    study = optuna.create_study(direction="maximize", sampler=optuna.samplers.TPESampler(seed=seed))
-    study.enqueue_trial(starting_point(shipped, space))
-    study.optimize(lambda trial: score(build_stages(method, suggest(trial, space))), n_trials=trials)
-    return settings_of(study.best_params, space)
+    driver = Driver(space, [False], starting_point(shipped, space), seed)
+    driver.run(lambda _, settings: [score(build_stages(method, settings))], trials)
+    return settings_of(driver.study.best_params, space)
 
 
 def describe(settings: Mapping[str, Any]) -> str:

@@ -1,182 +1,131 @@
-"""From a run to something that ships: a user's torch module as a stage, and a bundle as an MLflow model."""
+"""From a user's torch module to a stage, checked to compute what the module does."""
 
 import copy
-import io
-import logging
-import platform
-import shutil
-import tempfile
-import warnings
-from collections.abc import Iterator
-from contextlib import contextmanager, redirect_stderr
-from dataclasses import replace
-from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from dataclasses import dataclass, field, replace
+from typing import Any
 
 import numpy as np
-import safetensors.numpy
 import torch
-import yaml
 from torch.utils import _pytree as pytree
 
-from fpcg_ml import __version__
 from fpcg_ml.errors import FpcgError
-from fpcg_ml.extractors.canceller import Canceller
-from fpcg_ml.recording import Layout
-from fpcg_ml.runtime import _pyfunc
-from fpcg_ml.runtime.bundle import load_bundle
+from fpcg_ml.models.onnx_export import NotExportableError, to_onnx
+from fpcg_ml.runtime.network_stages import Network
 from fpcg_ml.runtime.onnx_extractor import OnnxExtractor
-from fpcg_ml.runtime.pipeline import Pipeline
-from fpcg_ml.runtime.probe import BUNDLE_ARTIFACT, PROBE_ARTIFACT, probe_signals, record_probe
-from fpcg_ml.stages import Extractor, process_whole
+from fpcg_ml.runtime.probe import probe_signals
+from fpcg_ml.stages import process_whole
 
-if TYPE_CHECKING:
-    from mlflow import MlflowClient
-
-_PROBE_SAMPLES = 4000
-_OPSET = 18
-"""Fixed, so that a newer torch does not write bundles that the oldest supported ONNX Runtime refuses."""
+PROBE_SAMPLES = 4000
 _TOLERANCE = 1e-3
 
 
-def module_to_stage(
+@dataclass(frozen=True, kw_only=True)
+class TorchNetwork(Network):
+    """Stands in for a module that ONNX cannot take. It is scored like any other, and fits in no bundle."""
+
+    module: torch.nn.Module = field(repr=False)
+
+    def compute(self, x: np.ndarray) -> np.ndarray:
+        with torch.no_grad():
+            return self.module(torch.from_numpy(x)).numpy()
+
+
+@dataclass(frozen=True, kw_only=True)
+class TorchCanceller(OnnxExtractor):
+    """The same for a stateful canceller."""
+
+    module: torch.nn.Module = field(repr=False)
+
+    def _step(self, primary: np.ndarray, reference: np.ndarray, state: Any) -> list[Any]:
+        with torch.no_grad():
+            error, state = self.module(torch.tensor(primary), torch.tensor(reference), state and state[0])
+        return [error.numpy(), state]
+
+
+def frozen(module: torch.nn.Module) -> tuple[torch.nn.Module, torch.dtype]:
+    """A copy for inference on the CPU, and the type that it computes in."""
+    module = copy.deepcopy(module).cpu().eval().requires_grad_(False)
+    return module, next((p.dtype for p in module.parameters() if p.is_floating_point()), torch.float32)
+
+
+def exported_network(network: TorchNetwork, x: torch.Tensor) -> Network:
+    """The network in ONNX, checked on the window `x` (1, channels, time). Raises NotExportableError."""
+    settings = {name: value for name, value in vars(network).items() if name != "module"}
+    exported = replace(Network(**settings), graph=to_onnx(network.module, {"x": x}))
+    try:
+        found = exported.compute(x.numpy())
+    except FpcgError as error:
+        raise NotExportableError(str(error)) from error
+    if not _agree(found, network.compute(x.numpy())):
+        raise NotExportableError("ONNX Runtime gives another output than torch. Is it random in eval mode?")
+    return exported
+
+
+def canceller_stage(
     module: torch.nn.Module, reference_channels: int, block_samples: int = 50
-) -> OnnxExtractor:
-    """Export `error, state = module(primary, reference, state=None)` to a torch-free stage.
+) -> TorchCanceller:
+    """`error, state = module(primary, reference, state=None)` as a stage that runs it in blocks.
 
     The state must be a tensor or a (named) tuple of tensors of fixed shapes. A `delay` attribute says how
-    many samples late the error comes. Raises FpcgError unless the stage, block by block, gives what the
-    module gives for a whole probe signal.
+    many samples late the error comes. Raises FpcgError unless the blocks give what the whole signal gives.
     """
     name = type(module).__name__
-    module, dtype = _frozen(module)
-    probe = probe_signals(reference_channels, _PROBE_SAMPLES)
-    primary = torch.as_tensor(probe.abdominal, dtype=dtype)
-    reference = torch.as_tensor(probe.thoracic[None], dtype=dtype)
-    block = (primary[:, :block_samples].clone(), reference[..., :block_samples].clone())
-    state, structure = _state_after(module, block)
-    stage = OnnxExtractor(
-        first_graph=_to_onnx(_FlatState(module, None), block),
-        next_graph=_to_onnx(_FlatState(module, structure), (*block, *state)),
+    module, dtype = frozen(module)
+    stage = TorchCanceller(
+        first_graph=b"",
+        next_graph=b"",
         reference_channels=reference_channels,
         dtype=str(dtype).removeprefix("torch."),
         name=name,
         block_samples=block_samples,
-        delay=_delay(module),
+        delay=int(getattr(module, "delay", 0)),
+        module=module,
     )
-    expected = module(primary, reference, None)[0][0, stage.delay :].numpy()
+    _state_after(module, _probe_block(stage, block_samples))
+    expected = module(*_probe_block(stage, PROBE_SAMPLES), None)[0][0, stage.delay :].numpy()
     if not np.isfinite(expected).all():
         raise FpcgError(f"{name} gives values that are not finite. Guard its divisions and logarithms.")
-    exported = process_whole(stage, probe).abdominal[0, : len(expected)]
-    if not np.abs(exported - expected).max() <= _TOLERANCE * np.abs(expected).max():
+    if not _agree(_probe_answer(stage)[: len(expected)], expected):
         raise FpcgError(
             f"{name} gives another output in blocks of {block_samples} samples than for the whole signal. "
-            "Make it causal, carry all history in its state, and use no statistics of the chunk."
+            "Make it causal, carry all history in its state, and use no statistics of the chunk; "
+            "or give it the form fetal = module(x), which need not be causal."
         )
     return stage
 
 
-def log_pipeline_model(
-    run_id: str,
-    bundle_path: str | Path,
-    *,
-    pipeline: Pipeline | None = None,
-    module: torch.nn.Module | None = None,
-    stage: Extractor | None = None,
-    client: "MlflowClient | None" = None,
-) -> str:
-    """Log a bundle as the run's MLflow model `model`, and return the model's URI.
-
-    The answers of the evaluated `pipeline`, and of the trained `module` that became its `stage`, to a probe
-    signal are logged with it, for `fpcg export` to hold the bundle against.
-    """
-    from mlflow import MlflowClient
-    from mlflow.entities import LoggedModelOutput
-
-    client = client or MlflowClient()
-    bundle = load_bundle(bundle_path)
-    pipeline = pipeline or bundle.pipeline
-    probe = record_probe(pipeline, bundle.layout)
-    if module is not None and stage is not None:
-        probe |= _layer_probe(module, pipeline, stage, bundle.layout)
-    model = client.create_logged_model(client.get_run(run_id).info.experiment_id, "model", run_id)
-    status = "FAILED"
-    try:
-        with tempfile.TemporaryDirectory() as name:
-            folder = Path(name)
-            shutil.copyfile(bundle_path, folder / BUNDLE_ARTIFACT)
-            (folder / PROBE_ARTIFACT).write_bytes(safetensors.numpy.save(probe))
-            _write_model_files(folder, bundle.layout, run_id, model.model_id)
-            client.log_artifact(run_id, str(folder / PROBE_ARTIFACT))
-            client.log_model_artifacts(model.model_id, name)
-        client.log_outputs(run_id, [LoggedModelOutput(model.model_id, step=0)])
-        status = "READY"
-    finally:
-        client.finalize_logged_model(model.model_id, status)  # type: ignore[arg-type]
-    return f"models:/{model.model_id}"
-
-
-def _write_model_files(folder: Path, layout: Layout, run_id: str, model_id: str) -> None:
-    """What `mlflow.pyfunc.save_model` writes, without the seconds that it spends on finding requirements."""
-    from mlflow.models import Model, ModelSignature
-    from mlflow.types import Schema, TensorSpec
-
-    real = np.dtype(np.float64)
-    signature = ModelSignature(
-        Schema([TensorSpec(real, (-1, len(layout.names)))]),
-        Schema([TensorSpec(real, (-1,), name) for name in ("fetal", "beats_s", "fhr_bpm", "quality")]),
+def exported_canceller(stage: TorchCanceller) -> OnnxExtractor:
+    """The stage in ONNX. Raises NotExportableError."""
+    block = _probe_block(stage, stage.block_samples)
+    state, structure = _state_after(stage.module, block)
+    first = dict(zip(("primary", "reference"), block, strict=True))
+    later = first | {f"state_{index}": leaf for index, leaf in enumerate(state)}
+    exported = replace(
+        OnnxExtractor(**{name: value for name, value in vars(stage).items() if name != "module"}),
+        first_graph=to_onnx(_FlatState(stage.module, None), first),
+        next_graph=to_onnx(_FlatState(stage.module, structure), later),
     )
-    metadata = {"sensor": layout.sensor, "fs": float(layout.fs), "channels": list(map(str, layout.names))}
-    python = platform.python_version()
-    Model(
-        run_id=run_id, model_id=model_id, model_uuid=model_id, signature=signature, metadata=metadata
-    ).add_flavor(
-        "python_function",
-        loader_module=_pyfunc.__name__,
-        data=BUNDLE_ARTIFACT,
-        python_version=python,
-        env={"conda": "conda.yaml", "virtualenv": "python_env.yaml"},
-    ).save(str(folder / "MLmodel"))
-    requirement = f"fpcg-ml=={__version__}"
-    files = {
-        "requirements.txt": requirement + "\n",
-        "conda.yaml": yaml.safe_dump({"dependencies": [f"python={python}", "pip", {"pip": [requirement]}]}),
-        "python_env.yaml": yaml.safe_dump(
-            {"python": python, "build_dependencies": ["pip"], "dependencies": ["-r requirements.txt"]}
-        ),
-    }
-    for name, text in files.items():
-        (folder / name).write_text(text, encoding="utf-8")
+    try:
+        found = _probe_answer(exported)
+    except FpcgError as error:
+        raise NotExportableError(str(error)) from error
+    if not _agree(found, _probe_answer(stage)):
+        raise NotExportableError("ONNX Runtime gives another output than torch.")
+    return exported
 
 
-def _layer_probe(
-    module: torch.nn.Module, pipeline: Pipeline, stage: Extractor, layout: Layout
-) -> dict[str, np.ndarray]:
-    """Empty for a module that `solve`s for each recording, as ANFIS does: its stage makes its own fit."""
-    if hasattr(module, "solve"):
-        return {}
-    index = next(index for index, each in enumerate(pipeline.extractors) if each is stage)
-    before = replace(pipeline, extractors=pipeline.extractors[:index]).start(layout)
-    probe = probe_signals(len(before.push(np.empty((len(layout.names), 0))).signals.thoracic), _PROBE_SAMPLES)
-    module, dtype = _frozen(module)
-    inputs = (torch.as_tensor(signal, dtype=dtype) for signal in (probe.abdominal, probe.thoracic[None]))
-    # An adaptive layer learns from the silence that fills its delay, so its stage must hear that silence too.
-    lead_in = stage.delay if isinstance(stage, Canceller) else 0
-    return {
-        "layer_index": np.array([index]),
-        "layer_input": np.pad(np.vstack([probe.abdominal, probe.thoracic]), ((0, 0), (lead_in, 0))),
-        "layer_output": module(*inputs, None)[0][0, _delay(module) - lead_in :].double().contiguous().numpy(),
-    }
+def _agree(found: np.ndarray, expected: np.ndarray) -> bool:
+    limit = _TOLERANCE * np.abs(expected).max()
+    return found.shape == expected.shape and bool(np.abs(found - expected).max() <= limit)
 
 
-def _delay(module: torch.nn.Module) -> int:
-    return int(getattr(module, "delay", 0))
+def _probe_block(stage: OnnxExtractor, samples: int) -> tuple[torch.Tensor, ...]:
+    probe = probe_signals(stage.reference_channels, PROBE_SAMPLES)[:samples]
+    return tuple(torch.tensor(x.astype(stage.dtype)) for x in (probe.abdominal, probe.thoracic[None]))
 
 
-def _frozen(module: torch.nn.Module) -> tuple[torch.nn.Module, torch.dtype]:
-    """A copy for inference on the CPU, and the type that it computes in."""
-    module = copy.deepcopy(module).cpu().eval().requires_grad_(False)
-    return module, next((p.dtype for p in module.parameters() if p.is_floating_point()), torch.float32)
+def _probe_answer(stage: OnnxExtractor) -> np.ndarray:
+    return process_whole(stage, probe_signals(stage.reference_channels, PROBE_SAMPLES)).abdominal[0]
 
 
 def _state_after(module: torch.nn.Module, block: tuple[torch.Tensor, ...]) -> tuple[list[torch.Tensor], Any]:
@@ -210,36 +159,3 @@ class _FlatState(torch.nn.Module):
         state = pytree.tree_unflatten(leaves, self.structure) if leaves else None
         error, state = self.inner(primary, reference, state)
         return error, *(() if state is None else (leaf.clone() for leaf in pytree.tree_leaves(state)))
-
-
-def _to_onnx(module: _FlatState, inputs: tuple[torch.Tensor, ...]) -> bytes:
-    names = ["primary", "reference", *(f"state_{index}" for index in range(len(inputs) - 2))]
-    try:
-        with _quiet_exporter():
-            program = torch.onnx.export(
-                module.eval(), inputs, input_names=names, opset_version=_OPSET, dynamo=True, verbose=False
-            )
-    except torch.onnx.OnnxExporterError as error:
-        cause = str(error.__cause__ or error).strip().splitlines()[0]
-        raise FpcgError(
-            f"Cannot export {type(module.inner).__name__} to ONNX ({cause}). "
-            "Use torch operations only, and torch.where for choices that depend on the signal."
-        ) from error
-    assert program is not None
-    model = program.model_proto
-    # Stack traces would carry the user's paths and source lines into the bundle.
-    for node in model.graph.node:
-        node.ClearField("metadata_props")
-    return model.SerializeToString()
-
-
-@contextmanager
-def _quiet_exporter() -> Iterator[None]:
-    """The exporter reports on its own internals, such as optional packages that it misses."""
-    level = logging.root.manager.disable
-    logging.disable(logging.ERROR)
-    try:
-        with warnings.catch_warnings(action="ignore"), redirect_stderr(io.StringIO()):
-            yield
-    finally:
-        logging.disable(level)

@@ -1,207 +1,130 @@
-"""A config's pipeline, with its model trained if it can be."""
+"""A run's pipeline, with its modules trained in order, each on what the stages before it give."""
 
-import os
-import pickle
-import signal
-import socket
-import warnings
-from dataclasses import dataclass
-from pathlib import Path
-from typing import Any
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Any
 
-import lightning
 import numpy as np
-import torch
-from lightning.pytorch.plugins.environments import LightningEnvironment
 
 from fpcg_ml import catalog
 from fpcg_ml.errors import FpcgError
-from fpcg_ml.recording import Layout, Recording
+from fpcg_ml.recording import Layout
 from fpcg_ml.runtime.pipeline import Pipeline, build_pipeline, reference_builders
-from fpcg_ml.stages import RATE_HZ, Extractor, FrontEnd
-from fpcg_ml.training.assembly import DataModule, plainest_layout
-from fpcg_ml.training.callbacks import CHECKPOINT, LocalDdp, TrackEpochs, quiet_lightning
-from fpcg_ml.training.config import RunConfig
-from fpcg_ml.training.processes import say
-from fpcg_ml.training.task import CancellerTask
-from fpcg_ml.training.tracker import Tracker
+from fpcg_ml.stages import MAX_LOOKAHEAD_S, Detector, Extractor, FrontEnd, RateEstimator, Signals
+from fpcg_ml.tracking.processes import say
+from fpcg_ml.tracking.tracker import Tracker
+from fpcg_ml.training.data import DataSource, plainest_layout
+from fpcg_ml.training.settings import SLOTS, Fit, Recipe
+from fpcg_ml.training.slots import Slots, is_plain_module, slots_to_fit
 
-_LAYER_LR = 0.05
-_NETWORK_LR = 0.003
+if TYPE_CHECKING:
+    from fpcg_ml.training.tasks.base import Task
+
+_KINDS = {"model": Extractor, "detector": Detector, "rate": RateEstimator}
 
 
 @dataclass(frozen=True)
 class Fitted:
-    """A pipeline and a layout that it takes; if it was trained, the torch module and the stage made of it."""
+    """A pipeline, a layout that it takes, and the task of each slot that has a torch module."""
 
     pipeline: Pipeline
     layout: Layout
-    module: torch.nn.Module | None = None
-    stage: Extractor | None = None
+    tasks: dict[str, "Task"] = field(default_factory=dict)
+    layer_probe: dict[str, np.ndarray] = field(default_factory=dict)
+
+    @property
+    def not_exportable(self) -> str | None:
+        """Why ONNX cannot hold one of the modules, if it cannot."""
+        refused = (task for task in self.tasks.values() if task.not_exportable)
+        return next((f"{type(task.module).__name__}: {task.not_exportable}" for task in refused), None)
 
 
-def is_bare_module(config: RunConfig) -> bool:
-    """Whether the model is a torch module that has no stage of its own."""
-    target = catalog.import_target(config["model"]["_target_"])
-    return isinstance(target, type) and issubclass(target, torch.nn.Module)
+@dataclass(frozen=True)
+class FitContext:
+    """What all slots of a run share. Runs with one `share` key train their model only once between them."""
+
+    slots: Slots
+    recipe: Recipe
+    data: DataSource
+    tracker: Tracker
+    is_verbose: bool = True
+    share: str | None = None
+    is_alone: bool = True
+    """False in a sweep, where a setting that this run has no use for may serve another."""
 
 
-def fit_pipeline(config: RunConfig, data: DataModule, tracker: Tracker, is_verbose: bool = True) -> Fitted:
-    """Build the pipeline of a resolved config. Only training and validation recordings are looked at."""
-    lightning.seed_everything(config["seed"], verbose=False)
-    model, parts = config["model"], data.split()
+def fit_pipeline(context: FitContext) -> Fitted:
+    """Only training and validation recordings are looked at."""
+    slots, data, parts = context.slots, context.data, context.data.split()
     layout = plainest_layout(parts["test"] or data.recordings)
-    data.front_end = catalog.build_stage("sensor", config["sensor"], FrontEnd)
-    before, after = catalog.build_neighbours(model)
-
-    data.before = [*reference_builders(layout, model), *before]
-
-    def pipeline_with(*stages: Extractor) -> Pipeline:
-        extractors = [*data.before, *stages, *after]
-        return build_pipeline(layout, extractors, config["detector"], config["rate"], data.front_end)
-
-    wants_training = config["trainer"]["max_epochs"] > 0 or config["resume"]
-    if is_bare_module(config):
-        module = catalog.instantiate("model", model)
-    else:
-        stage = catalog.build_stage("model", model, Extractor)
-        pipeline_with(stage).start(layout)  # unsuitable channels are refused now, not after training
-        if not (model.get("layer") and wants_training):
-            return Fitted(pipeline_with(stage), layout)
-        module = catalog.import_target(model["layer"]).from_stage(stage)
-
-    if wants_training and any(parameter.requires_grad for parameter in module.parameters()):
-        if not (obstacle := _obstacle(module, parts, config["fit"]["loss"])):
-            _train(module, config, data, tracker, is_verbose)
-        elif config["resume"]:
-            raise FpcgError(f"{obstacle}, so training cannot resume. To score a run's model, export it.")
-        else:
-            say(f"{obstacle}, so it is evaluated as configured.")
-            if not is_bare_module(config):
-                return Fitted(pipeline_with(stage), layout)
-    if hasattr(module, "to_stage"):
-        stage = module.to_stage()
-    else:
-        from fpcg_ml.training.export import module_to_stage
-
-        empty = data.front_end.process(data.front_end.start(layout), np.empty((len(layout.names), 0)))
-        for earlier in data.before:
-            empty = earlier.process(earlier.start(empty), empty)
-        stage = module_to_stage(module, len(empty.thoracic))
-    return Fitted(pipeline_with(stage), layout, module, stage)
-
-
-def _obstacle(module: torch.nn.Module, parts: dict[str, list[Recording]], loss: str) -> str | None:
-    """Why the module cannot be trained on these recordings, if it cannot."""
-    if getattr(module, "needs_truth", False):
-        if loss == "truth_free":
-            raise FpcgError("fit.loss=truth_free would teach this model to mute the fetus. Use supervised.")
-        if loss == "auto" and any(r.truth.fetal is None for r in parts["train"] + parts["val"]):
-            return "The model learns only from the clean fetal signal, which these recordings lack"
-    return None if parts["train"] else "No recording is left to train the model on"
-
-
-def _train(
-    module: torch.nn.Module, config: RunConfig, data: DataModule, tracker: Tracker, is_verbose: bool
-) -> None:
-    fit, train, val = config["fit"], data.train_dataloader(), data.val_dataloader()
-    if not len(train):
-        raise FpcgError("The training recordings hold nothing but gaps. Check them with 'fpcg inspect'.")
-    has_truth = train.dataset.has_truth and val.dataset.has_truth
-    if fit["loss"] == "supervised" and not has_truth:
-        raise FpcgError("fit.loss=supervised needs the clean fetal signal of every record. Use truth_free.")
-    supervised = has_truth and fit["loss"] != "truth_free"
-    tracker.set_tags({"loss": "supervised" if supervised else "truth_free"})
-    lr = fit["lr"] or getattr(module, "learning_rate", _NETWORK_LR if is_bare_module(config) else _LAYER_LR)
-    task = CancellerTask(
-        module, supervised, lr, max(1, round(fit["truncation_s"] * RATE_HZ)), fit["clip_norm"]
-    )
-    checkpoint = _checkpoint(config, tracker, task)
-    with warnings.catch_warnings():
-        quiet_lightning()
-        trainer = _trainer(config["trainer"], tracker, is_verbose)
-        interrupt_handler = signal.getsignal(signal.SIGINT)
-        try:
-            trainer.fit(task, train, val if len(val) else None, ckpt_path=checkpoint, weights_only=True)
-        except SystemExit as error:
-            # Lightning answers Ctrl-C and SIGTERM by exiting, and leaves Ctrl-C ignored.
-            signal.signal(signal.SIGINT, interrupt_handler)
-            raise KeyboardInterrupt from error
-        except torch.multiprocessing.ProcessRaisedException as error:
-            cause = str(error).strip().splitlines()[-1]
-            if not cause.startswith("fpcg_ml.errors."):
-                raise
-            raise FpcgError(cause.partition(": ")[2]) from error
-    module.eval()
-
-
-def _trainer(settings: dict[str, Any], tracker: Tracker, is_verbose: bool) -> lightning.Trainer:
-    if settings.get("num_nodes", 1) != 1:
-        raise FpcgError("One fit runs on one machine. Spread a sweep over several with hydra/launcher.")
-    for key in {"gradient_clip_val", "accumulate_grad_batches", "callbacks", "logger"} & settings.keys():
-        raise FpcgError(f"trainer.{key} cannot be set. See fit.clip_norm and fit.batch_size.")
-    own: dict[str, Any] = {
-        "callbacks": [TrackEpochs(tracker, is_verbose)],
-        "default_root_dir": tracker.folder,
-        "num_sanity_val_steps": -1,
-        "logger": False,
-        "enable_checkpointing": False,
-        "enable_progress_bar": False,
-        "enable_model_summary": False,
+    front_end = catalog.build_stage("sensor", slots.configs["sensor"], FrontEnd)
+    before, after = catalog.build_neighbours(slots.configs["model"])
+    before = [*reference_builders(layout, slots.configs["model"]), *before]
+    stages: dict[str, Any] = {
+        slot: catalog.build_stage(slot, slots.configs[slot], _KINDS[slot])
+        for slot in SLOTS
+        if not is_plain_module(slots.configs[slot])
     }
-    if settings.get("devices", 1) == 1:
-        # Inside a Slurm job, Lightning would take the allocation for its own and requeue it.
-        own["plugins"] = [LightningEnvironment()]
-    else:
-        loopback = next((name for _, name in socket.if_nameindex() if name.startswith("lo")), "lo")
-        os.environ.setdefault("GLOO_SOCKET_IFNAME", loopback)
-        os.environ.setdefault("TORCH_CPP_LOG_LEVEL", "ERROR")
-        tracker.sync()  # or each process would inherit, and send, what is waiting
-        own["strategy"] = LocalDdp(tracker.folder / "ddp", torch.get_num_threads())
-    settings = {key: value for key, value in settings.items() if key != "strategy"}
-    try:
-        return lightning.Trainer(**(own | settings))
-    except (ValueError, TypeError, lightning.fabric.utilities.exceptions.MisconfigurationException) as error:
-        raise FpcgError(f"Bad trainer settings: {error}") from error
+
+    def pipeline() -> Pipeline:
+        extractors = [*before, *([stages["model"]] if "model" in stages else ()), *after]
+        return build_pipeline(layout, extractors, stages.get("detector"), stages.get("rate"), front_end)
+
+    has_clean_signal = all(recording.truth.fetal is not None for recording in parts["train"])
+    fitted = slots_to_fit(slots, context.recipe, has_clean_signal)
+    if context.is_alone:
+        _refuse_settings_of_other_tasks(
+            context.recipe.fit, [slot for slot in SLOTS if slot not in stages], fitted
+        )
+    if not fitted:
+        _explain_idle_settings(context)
+        return Fitted(pipeline(), layout)
+    if "model" in stages:
+        pipeline().start(layout)  # unsuitable channels are refused now, not after training
+
+    from fpcg_ml.training.slot_fit import fit_slot
+
+    tasks, probe = {}, {}
+    for slot in fitted:
+        heard = before if slot == "model" else [*before, stages["model"], *after]
+        budget_s = MAX_LOOKAHEAD_S - sum(stage.lookahead_s for stage in (front_end, *before, *after))
+        budget_s -= 0.0 if slot == "model" else stages["model"].lookahead_s
+        source = data.configured(front_end=front_end, before=heard)
+        empty = _channels(front_end, heard, layout)
+        made = fit_slot(context, slot, fitted, source, stages.get(slot), layout.sensor, empty, budget_s)
+        if made:
+            tasks[slot], stages[slot] = made
+            if slot == "model" and (answers := tasks[slot].probe(stages[slot])):
+                probe = answers | {"layer_index": np.array([len(before)])}
+    return Fitted(pipeline(), layout, tasks, probe)
 
 
-def _checkpoint(config: RunConfig, tracker: Tracker, task: CancellerTask) -> Path | None:
-    """The checkpoint to go on from: an earlier attempt's at this very run, or else the one `resume` names."""
-    store, path = tracker.store, tracker.artifacts / CHECKPOINT
-
-    def has_checkpoint(run_id: str) -> bool:
-        return bool(store.call(store.client.list_artifacts, run_id, Path(CHECKPOINT).parent.name))
-
-    reference = str(config["resume"] or "")
-    if tracker.is_reopened and has_checkpoint(tracker.run_id):
-        path = store.download(tracker.run_id, CHECKPOINT, tracker.artifacts)
-    elif not reference:
-        return None
-    elif reference.endswith(".ckpt") or Path(reference).is_file():
-        path = Path(reference)
-    else:
-        same_model = store.runs(f"tags.model = '{config['names']['model']}'")
-        runs = same_model if reference == "latest" else [store.find_run(reference)]
-        run_id = next((run.info.run_id for run in runs if has_checkpoint(run.info.run_id)), None)
-        if run_id is None:
-            raise FpcgError(f"resume={reference} finds no checkpoint of this model. Each epoch leaves one.")
-        tracker.set_tags({"resumed_from": run_id})
-        path = store.download(run_id, CHECKPOINT, tracker.artifacts)
-    _check_checkpoint(path, task, config["trainer"]["max_epochs"])
-    return path
+def _channels(front_end: FrontEnd, extractors: Sequence[Extractor], layout: Layout) -> Signals:
+    empty = front_end.process(front_end.start(layout), np.empty((len(layout.names), 0)))
+    for stage in extractors:
+        empty = stage.process(stage.start(empty), empty)
+    return empty
 
 
-def _check_checkpoint(path: Path, task: CancellerTask, max_epochs: int) -> None:
-    try:
-        content = torch.load(path, map_location="cpu", weights_only=True)
-        weights, epochs, _ = content["state_dict"], content["epoch"] + 1, content["best"]
-    except (pickle.UnpicklingError, RuntimeError, EOFError, LookupError, TypeError, ValueError) as error:
-        raise FpcgError(f"{path} is damaged, or is not a weights-only checkpoint from 'fpcg run'.") from error
-    try:
-        task.load_state_dict(weights)
-    except RuntimeError as error:
+def _refuse_settings_of_other_tasks(fit: Fit, plain: Sequence[str], fitted: Sequence[str]) -> None:
+    unused = {
+        "fit.threshold is for a plain detector": fit.threshold is not None and "detector" not in plain,
+        "fit.stiffness is for a plain detector": fit.stiffness is not None and "detector" not in plain,
+        "fit.lookahead_s is for a plain network": fit.lookahead_s is not None and not plain,
+        "fit.loss is for a model": fit.loss != "auto" and bool(fitted) and "model" not in fitted,
+    }
+    for message in (message for message, is_unused in unused.items() if is_unused):
+        raise FpcgError(f"{message}, and this run trains none. Leave it out.")
+
+
+def _explain_idle_settings(context: FitContext) -> None:
+    recipe, stages = context.recipe, ", ".join(map(context.slots.describe, SLOTS))
+    if recipe.resume:
+        raise FpcgError(f"resume has nothing to go on with: {stages} do not train. Name the run's stage.")
+    if recipe.wants_training and recipe.groups and context.is_alone:
         raise FpcgError(
-            f"{path} is of another model or size. Resume with the first run's settings."
-        ) from error
-    if epochs > max_epochs:
-        raise FpcgError(f"The checkpoint has had {epochs} epochs. Set trainer.max_epochs to that or more.")
+            f"{recipe.groups[0]} would have no effect, as nothing trains with {stages}. "
+            "Name a stage that does, as in detector=unet."
+        )
+    if recipe.wants_training and recipe.is_explicit and context.is_verbose:
+        say(f"Nothing trains with {stages}, so they are scored as configured.")

@@ -22,10 +22,10 @@ from fpcg_ml.errors import FpcgError
 from fpcg_ml.formats import read_recording
 from fpcg_ml.formats.detect import blaming, open_source
 from fpcg_ml.formats.labels import read_beats, read_ctg
-from fpcg_ml.formats.spreadsheet import read_xlsx
 from fpcg_ml.formats.summary import summarize_block
 from fpcg_ml.sensors.calibration import load_calibration
 from tests.formats import writers
+from tests.formats.test_recorders import EXPORTS
 from tests.formats.writers import put
 
 MAX_EXTRA_BYTES = 1 << 30
@@ -99,12 +99,15 @@ def seed_files(folder):
         folder / "a.lvm", writers.lvm_text(*(writers.lvm_segment(signals[:, :9], x0=x0) for x0 in (0, 0.009)))
     )
     put(folder / "chart.txt", writers.labchart_text(signals[:, :9]) * 2)
+    writers.write_xlsx(folder / "a.xlsx", one=[["time", "x"], *([n / 100, n % 3] for n in range(9))])
+    put(folder / "a.acq", writers.acq_bytes(counts))
+    for name in ("biopac", "opensignals", "plotter", "units in cells"):
+        put(folder / f"{name}.log", "\n".join(EXPORTS[name][0].splitlines()[:40]))
+    put(folder / "bursts.csv", "time_ms,x\n" + "".join(f"{n // 8 * 160},{n % 5}\n" for n in range(60)))
     parsers = {path: recording for path in sorted(folder.iterdir()) if path.suffix != ".dat"}
-    writers.write_xlsx(folder / "a.xlsx", [{"A": "Subject ID"}, {"A": "F93057", "H": "141-150"}])
     manifest = 'file,subject,abdominal,week,fs,channels\na.wav,1,"1,2",36+2,100,2\nb.wav,2,1,31,,\n'
     coupler = '{"offsets": [1, 1, 1], "amplitudes": [1, 1, 1], "angles_deg": [0, 120, 240]}'
     return parsers | {
-        folder / "a.xlsx": read_xlsx,
         put(folder / "manifest.csv", manifest): lambda path: read_manifest(path, folder),
         put(folder / "beats.csv", "record,time_s\nr,0.5\nr,0:01.25\nr,2\n"): lambda p: read_beats(
             p, 100, [], "r"
@@ -112,6 +115,9 @@ def seed_files(folder):
         put(folder / "r.fqrs", writers.annotation_bytes([(1, 9), (1, 3000)])): lambda p: read_beats(
             p, 100, []
         ),
+        put(
+            folder / "states.tsv", "".join(f"{n / 10}\t{(n + 1) / 10}\t{n % 4 + 1}\n" for n in range(12))
+        ): read_beats,
         put(folder / "ctg.csv", "time_s;fhr_bpm\n1;140,5\n2;0\n3;150\n"): read_ctg,
         put(
             folder / "rig.json", f'{{"format": "fpcg-calibration-1", "sensors": [{coupler}]}}'

@@ -163,8 +163,8 @@ def test_a_cut_last_row_is_left_out_and_reported(tmp_path, cut):
         (csv_text(SIGNALS, 500_000, decimals=6) + "3000,1,2\n", "gaps span more than the limit"),
         (PLAIN + "90000,1,2\n", "limit for a gap"),
         ("chest\tabdomen\n1,234\t12\n345\t15\n20\t7\n", "decimals or thousands"),
-        ("1.5," * 2000 + "1\n", "limit is 1024"),
-        ("1.5," * 400_000, "longer than the limit"),
+        (("1.5," * 2000 + "1\n") * 70, "limit is 1024"),
+        (PLAIN * 60 + "1.5," * 600_000, "longer than the limit"),
     ],
     ids=lambda value: value[:20],
 )

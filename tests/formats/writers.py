@@ -3,11 +3,11 @@
 import io
 import json
 import struct
-import zipfile
 from contextlib import redirect_stdout
 
 import h5py
 import numpy as np
+import openpyxl
 from nptdms import ChannelObject, TdmsWriter
 
 from fpcg_ml.cli.main import main
@@ -140,15 +140,22 @@ def write_mat73(path, variables):
         file.write(b"MATLAB 7.3 MAT-file".ljust(124) + b"\0\x02IM")
 
 
-def write_xlsx(path, rows):
-    texts = [text for row in rows for text in row.values()]
-    cells = (
-        "".join(f'<c r="{c}1" t="s"><v>{texts.index(t)}</v></c>' for c, t in row.items()) for row in rows
-    )
-    with zipfile.ZipFile(path, "w") as archive:
-        archive.writestr(
-            "xl/sharedStrings.xml", f"<sst>{''.join(f'<si><t>{t}</t></si>' for t in texts)}</sst>"
-        )
-        archive.writestr(
-            "xl/worksheets/sheet1.xml", f"<sheet>{''.join(f'<row>{c}</row>' for c in cells)}</sheet>"
-        )
+def write_xlsx(path, **sheets):
+    book = openpyxl.Workbook(write_only=True)
+    for name, rows in sheets.items():
+        sheet = book.create_sheet(name)
+        for row in rows:
+            sheet.append(row)
+    book.save(path)
+    return path
+
+
+def acq_bytes(counts, names=("Chest", "Abdomen")):
+    """Revision 30 of Biopac's layout at 500 Hz, with int16 counts, a gain of 0.5 and an offset of 1."""
+    header = struct.pack("<2x2ih4xd", 30, 400, len(names), 2.0).ljust(400, b"\0")
+    for number, name in enumerate(names):
+        header += struct.pack(
+            "<ih40s22x20si2d", 200, number, name.encode(), b"mV", len(counts[0]), 0.5, 1
+        ).ljust(200, b"\0")
+    header += struct.pack("<2h", 4, 0) + struct.pack("<2h", 2, 2) * len(names)
+    return header + np.asarray(counts).T.astype("<i2").tobytes() + bytes(8)

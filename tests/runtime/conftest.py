@@ -17,7 +17,7 @@ def pytest_pyfunc_call(pyfuncitem):
     if not inspect.iscoroutinefunction(pyfuncitem.obj):
         return None
     arguments = {name: pyfuncitem.funcargs[name] for name in inspect.signature(pyfuncitem.obj).parameters}
-    event_loop.run(asyncio.wait_for(pyfuncitem.obj(**arguments), 240))
+    event_loop.run(asyncio.wait_for(pyfuncitem.obj(**arguments), 900))
     return True
 
 

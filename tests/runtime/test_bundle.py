@@ -14,9 +14,9 @@ from hypothesis import strategies as st
 from fpcg_ml import catalog
 from fpcg_ml.cli.main import main
 from fpcg_ml.errors import FpcgError
+from fpcg_ml.kernels.onnx_session import session_for
 from fpcg_ml.metrics.beats import score_beats
 from fpcg_ml.runtime.bundle import load_bundle, save_bundle
-from fpcg_ml.runtime.onnx_session import session_for
 from fpcg_ml.runtime.probe import check_probe, record_probe
 from fpcg_ml.stages import Extractor
 
@@ -57,9 +57,17 @@ def rewrite(path, change):
 def shipped_configs():
     for group in ("model", "detector", "rate", "sensor"):
         for name in catalog.config_names(group):
-            sensors = catalog.load_config(group, name).get("about", {}).get("sensors")
+            about = catalog.load_config(group, name).get("about", {})
+            if about.get("untrained"):  # it has no weights to export until a run gives it some
+                continue
+            sensors = about.get("sensors")
             options = [f"--{group}", name] + (["--sensor", sensors[0]] if sensors else [])
             yield pytest.param(options, id=f"{group}={name}")
+
+
+def test_a_network_without_weights_is_not_exported(tmp_path, capsys):
+    assert main(["export", "--detector", "unet", "--out", str(tmp_path / "a.fpcg")]) == 1
+    assert "Train it with" in capsys.readouterr().err
 
 
 @pytest.mark.parametrize("options", list(shipped_configs()))

@@ -5,7 +5,6 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from prometheus_client.parser import text_string_to_metric_families
 
 from fpcg_ml.cli.main import main
 from fpcg_ml.errors import FpcgError
@@ -13,19 +12,12 @@ from fpcg_ml.formats.daemon_log import read_events
 from fpcg_ml.metrics.beats import score_beats
 from fpcg_ml.runtime.bundle import save_bundle
 from fpcg_ml.runtime.client import AsyncClient, Client, ProtocolError
-from fpcg_ml.runtime.daemon.monitor import Monitor
 from fpcg_ml.runtime.daemon.ring import Ring
+from fpcg_ml.runtime.daemon.workers.feed import Gatherer
+from fpcg_ml.runtime.daemon.workers.monitor import Monitor
 from fpcg_ml.runtime.pipeline import build_pipeline
 from fpcg_ml.simulate import simulate_pcg
-from tests.runtime.wire import of_type, play, serving, serving_process, until
-
-
-async def stream_all(url, name, recording, samples):
-    async with AsyncClient(url, name, recording.layout) as client:
-        events = []
-        for first in range(0, recording.signals.shape[1], samples):
-            events += await client.send(recording.signals[:, first : first + samples])
-        return events + await client.finish()
+from tests.runtime.wire import of_type, play, serving, serving_process, stream_all, until
 
 
 async def test_streams_at_once_get_the_offline_beats_for_any_frame_size(bundle, recording, offline_s):
@@ -54,24 +46,34 @@ async def test_the_default_serves_raw_sensor_channels(sensor):
     np.testing.assert_allclose(of_type(events, "beat"), expected_s, rtol=0, atol=1e-6)
 
 
+def steps_taken(pipeline, recording, number):
+    """For each frame of 100 ms: whether it led to a step, and up to when the beats were then final."""
+    gatherer, monitor = Gatherer(recording.layout, number), Monitor(pipeline, recording.layout)
+    fetal_s = final_s = 0.0
+    for samples in np.split(recording.signals.T[:8000], 80):
+        if is_due := gatherer.hold(samples, fetal_s + monitor.traits.upstream_lookahead_s):
+            step = monitor.advance(gatherer.take())
+            fetal_s, final_s = step.fetal_until_s, step.beats_until_s
+        yield is_due, final_s
+
+
 @pytest.mark.parametrize("model", ["nlms", "none", "bandpass", None])
 def test_gathering_frames_makes_no_beat_overdue(model, recording):
     pipeline = build_pipeline(recording.layout, model)
     for number in range(4):
-        monitor = Monitor(pipeline, recording.layout, number)
-        final_s = 0.0
-        for frames, raw in enumerate(np.split(recording.signals[:, :8000], 80, axis=1), 1):
-            final_s = monitor.advance().beats_until_s if monitor.hold(raw) else final_s
+        for frames, (_, final_s) in enumerate(steps_taken(pipeline, recording, number), 1):
             assert frames / 10 - final_s <= pipeline.lookahead_s
 
 
 def test_streams_that_begin_together_work_in_turns(pipeline, recording):
-    monitors = [Monitor(pipeline, recording.layout, number) for number in range(8)]
-    working = [
-        len([monitor.advance() for monitor in monitors if monitor.hold(raw)])
-        for raw in np.split(recording.signals[:, :4000], 40, axis=1)
-    ]
-    assert working[12:] == [2] * 28
+    working = [[is_due for is_due, _ in steps_taken(pipeline, recording, number)] for number in range(8)]
+    assert np.sum(working, axis=0)[20:].tolist() == [2] * 60
+
+
+def test_the_default_streams_do_not_all_work_on_a_block_at_once(recording):
+    pipeline = build_pipeline(recording.layout)
+    finals_s = [[final_s for _, final_s in steps_taken(pipeline, recording, place)] for place in range(4)]
+    assert (np.diff(finals_s) > 0).sum(axis=0)[30:].max() == 2
 
 
 async def test_a_warning_comes_when_the_two_rates_coincide(recording, tmp_path):
@@ -85,28 +87,38 @@ async def test_a_warning_comes_when_the_two_rates_coincide(recording, tmp_path):
             events += await client.send(signals)
             shown += (await wire.get("/v1/streams"))[1][0]["warnings"]
     assert of_type(events, "warning", "code") == ["rates_coincide"]
-    assert shown == ["rates_coincide"] * 3, "it stays up for the 90 s that it holds, and no longer"
+    assert shown == ["rates_coincide"] * 4, (
+        "it stays up for the 90 s that it holds and 30 s more, not to 150 s"
+    )
+
+
+async def test_a_stream_whose_chest_is_dead_is_listed_as_unchecked(bundle, recording):
+    async with serving(bundle) as wire, AsyncClient(wire.url, "bed", recording.layout) as client:
+        await client.send(recording.signals[:, :20_000] * [[0], [1]])
+        assert (await wire.get("/v1/streams"))[1][0]["mother_checked"] is False
 
 
 async def test_health_metrics_and_list_follow_a_stream(bundle, recording):
     name = 'bed "1"\\'
 
-    async def samples():
-        families = text_string_to_metric_families((await wire.get("/metrics"))[1])
-        return {(s.name, *s.labels.values()): s.value for family in families for s in family.samples}
-
     async with serving(bundle, stale_s=100) as wire:
-        socket, _ = await wire.greet(stream=name)
-        assert (await wire.get("/v1/streams"))[1][0]["state"] == "starting"
+        socket, ready = await wire.greet(stream=name)
+        (listed,) = (await wire.get("/v1/streams"))[1]
+        assert (listed["state"], listed["mother_checked"], ready["mother_checked"]) == (
+            "starting",
+            True,
+            True,
+        )
         _, events = await play(socket, recording.signals, range(200), end=False)
         status, health = await wire.get("/health")
         assert (status, health["status"], health["streams"]) == (200, "ok", 1)
-        live = await samples()
+        live = await wire.metrics()
         assert live["fpcg_frames_total", "ok"] == live[("fpcg_frame_seconds_count",)] == 200
+        assert live["fpcg_mother_checked", name] == 1
         assert live["fpcg_fhr_bpm", name] == of_type(events, "rate", "fhr_bpm")[-1]
         await socket.close()
         await until(lambda: wire.daemon.hub.sessions[name].connection is None)
-        stale = await samples()
+        stale = await wire.metrics()
         assert stale["fpcg_streams", "stale"] == 1
         assert ("fpcg_fhr_bpm", name) not in stale
 

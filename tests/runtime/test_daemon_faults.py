@@ -3,8 +3,11 @@ import errno
 import os
 import socket as sockets
 import struct
+import threading
 import time
+from contextlib import suppress
 from dataclasses import dataclass, replace
+from typing import ClassVar
 
 import aiohttp
 import numpy as np
@@ -99,9 +102,34 @@ async def test_only_the_key_takes_over_a_connected_stream(bundle, recording):
         assert list(wire.daemon.hub.sessions) == ["other"]
 
 
+def lose_patience(wire):
+    """Only once the honest clients are in, for a busy machine may hold them up too."""
+    object.__setattr__(wire.daemon.settings, "patience_s", 0.5)
+
+
+async def test_a_hello_that_takes_long_is_pinged(bundle, monkeypatch):
+    monkeypatch.setattr("fpcg_ml.runtime.daemon.connection._PING_S", 0.01)
+    async with serving(bundle) as wire:
+        is_compiled, cost = asyncio.Event(), wire.daemon.hub.pool.cost
+
+        async def slow_cost(*arguments):
+            await is_compiled.wait()
+            return await cost(*arguments)
+
+        wire.daemon.hub.pool.cost = slow_cost
+        socket = await wire.http.ws_connect(wire.url + "/v1/stream", autoping=False)
+        await socket.send_json(HELLO)
+        assert (await socket.receive()).type is aiohttp.WSMsgType.PING
+        is_compiled.set()
+        while (message := await socket.receive()).type is aiohttp.WSMsgType.PING:
+            pass
+        assert message.json()["type"] == "ready"
+
+
 async def test_silent_clients_are_ended_and_forgotten(bundle):
-    async with serving(bundle, timeout_s=0.3, patience_s=1.0) as wire:
+    async with serving(bundle, timeout_s=0.3) as wire:
         socket, _ = await wire.greet()
+        lose_patience(wire)
         mute = await wire.http.ws_connect(wire.url + "/v1/stream")
         assert (await mute.receive_json())["code"] == "bad_hello"
         assert (await socket.receive_json())["reason"] == "timeout"
@@ -180,9 +208,11 @@ async def deaf_socket(wire, path, first_message):
 
 async def test_a_viewer_that_does_not_read_is_dropped(bundle, recording, offline_s, monkeypatch):
     monkeypatch.setattr("fpcg_ml.runtime.daemon.viewer._UPDATE_S", 0.001)
-    async with serving(bundle, patience_s=1.0) as wire:
+    async with serving(bundle) as wire:
         socket, _ = await wire.greet()
         _viewer, transport = await deaf_socket(wire, "/v1/watch", {"stream": "bed"})
+        await until(lambda: wire.daemon._viewers)
+        lose_patience(wire)
         _, events = await play(socket, recording.signals, range(300))
         while not transport.is_closing():
             assert transport.get_write_buffer_size() < 1 << 20
@@ -194,8 +224,9 @@ async def test_a_viewer_that_does_not_read_is_dropped(bundle, recording, offline
 async def test_a_sender_that_does_not_read_is_held_back_then_dropped(bundle, recording):
     async with serving(bundle, timeout_s=1.5) as wire:
         deaf, transport = await deaf_socket(wire, "/v1/stream", HELLO)
-        for _ in range(20_000):
-            await deaf.send_bytes(bytes(24))
+        with suppress(ConnectionError):  # on a busy machine it is dropped before it has sent all
+            for _ in range(20_000):
+                await deaf.send_bytes(bytes(24))
         while not transport.is_closing():
             assert transport.get_write_buffer_size() < 1 << 20
             await asyncio.sleep(0.01)
@@ -206,6 +237,8 @@ async def test_a_sender_that_does_not_read_is_held_back_then_dropped(bundle, rec
 class Temperamental(Extractor):
     """Fails on a loud sample, and burns CPU time on a quieter one."""
 
+    slow_threads: ClassVar[list] = []
+
     def start(self, empty):
         return None
 
@@ -215,6 +248,8 @@ class Temperamental(Extractor):
             raise DivergenceError("It diverged.")
         while peak > 1e4 and time.thread_time() < started_s + 0.02:
             pass
+        if peak > 1e4:
+            self.slow_threads.append(threading.current_thread().name)
         return chunk
 
 
@@ -226,9 +261,10 @@ async def test_a_failing_or_slow_stage_affects_its_own_stream_only(pipeline, rec
             play((await wire.greet(stream="other"))[0], recording.signals, range(300))
         )
         socket, ready = await wire.greet()
-        await play(socket, 1e6 * np.random.default_rng(0).random((2, 400)), range(4), end=False)
-        assert wire.daemon.hub.sessions["bed"]._slow_steps_left
-        reply = await exchange(socket, frame(1, 1e12 * recording.signals, 400))
+        # Two rounds of gathering: the first step shows that it is slow, whichever its turn is.
+        await play(socket, 1e6 * np.random.default_rng(0).random((2, 1000)), range(10), end=False)
+        assert Temperamental.slow_threads[-1].startswith("slow-stream")
+        reply = await exchange(socket, frame(2, 1e12 * recording.signals, 500))
         assert reply["code"] == "pipeline_failed"
         assert "It diverged." in reply["message"]
         assert (await wire.greet(resume_key=ready["resume_key"]))[1]["code"] == "cannot_resume"

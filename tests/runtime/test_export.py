@@ -18,8 +18,11 @@ from fpcg_ml.runtime.bundle import Bundle, load_bundle, save_bundle
 from fpcg_ml.runtime.pipeline import build_pipeline
 from fpcg_ml.runtime.probe import check_probe, record_probe
 from fpcg_ml.stages import Signals
-from fpcg_ml.training.export import _layer_probe, module_to_stage
-from fpcg_ml.training.store import open_store
+from fpcg_ml.tracking.store import open_store
+from fpcg_ml.training.export import canceller_stage, exported_canceller
+from fpcg_ml.training.settings import Fit
+from fpcg_ml.training.slot_fit import make_module
+from fpcg_ml.training.tasks.base import Setup
 from tests.runtime.wire import of_type
 
 EXAMPLE = Path(__file__).parents[2] / "examples" / "own_model"
@@ -49,7 +52,7 @@ class Recurrent(torch.nn.Module):
 def test_a_torch_module_runs_through_onnx_the_same_for_any_chunking():
     torch.manual_seed(0)
     module, random = Recurrent(), np.random.default_rng(0)
-    stage = module_to_stage(module, reference_channels=2, block_samples=20)
+    stage = exported_canceller(canceller_stage(module, reference_channels=2, block_samples=20))
     signals = Signals.of(random.standard_normal(1013), random.standard_normal((2, 1013)))
     whole = stage.process(stage.start(signals[:0]), signals, final=True).abdominal
     expected, _ = module(
@@ -75,7 +78,7 @@ def test_a_torch_module_runs_through_onnx_the_same_for_any_chunking():
             lambda primary, state: (primary, primary if state is None else torch.cat([state, primary])),
             "shape",
         ),
-        (lambda primary, state: (primary if primary.sum() > 0 else -primary, None), "Cannot export"),
+        (lambda primary, state: (primary if primary.sum() < 1e9 else -primary, None), "Cannot export"),
     ],
 )
 def test_a_module_that_cannot_stream_is_told_why(forward, advice):
@@ -84,19 +87,26 @@ def test_a_module_that_cannot_stream_is_told_why(forward, advice):
             return forward(primary, state)
 
     with pytest.raises(FpcgError, match=advice):
-        module_to_stage(Faulty(), reference_channels=1)
+        exported_canceller(canceller_stage(Faulty(), reference_channels=1))
 
 
 @pytest.mark.parametrize(
-    "name", [n for n in catalog.config_names("model") if "layer" in catalog.load_config("model", n)]
+    "name",
+    [
+        n
+        for n in catalog.config_names("model")
+        if catalog.load_config("model", n).keys() & {"layer", "task"} == {"layer"}
+    ],
 )
 def test_every_trainable_layer_agrees_with_its_stage_on_the_probe(name, recording):
     config, layout = catalog.load_config("model", name), recording.layout
     *before, shipped = catalog.build_extractors(config | {"after": []})
-    module = catalog.import_target(config["layer"]).from_stage(shipped)
-    stage = module.to_stage()
+    module, kind = make_module("model", config, shipped)
+    task = kind(module.eval(), Setup(Fit(), "acoustic", Signals.of(np.empty(0), np.empty(0)), 3.0, shipped))
+    stage = task.to_stage(())
     pipeline = build_pipeline(layout, [*before, stage], "peaks")
-    probe = record_probe(pipeline, layout) | _layer_probe(module, pipeline, stage, layout)
+    answers = task.probe(stage)
+    probe = record_probe(pipeline, layout) | (answers and answers | {"layer_index": np.array([len(before)])})
     assert name.startswith("anfis") or len(probe["layer_output"]) > 2000
     assert check_probe(Bundle(pipeline, layout, {}), probe) < 2e-3
 

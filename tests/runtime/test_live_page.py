@@ -59,6 +59,19 @@ async def test_the_page_shows_a_rate_only_while_there_is_one(bundle, recording):
             true_bpm = 60 / np.median(np.diff(recording.truth.beats_s))
             assert int(await page.text_content("#fhr")) == pytest.approx(true_bpm, abs=15)
 
+            await shows(page, "#checked", "Checked against the mother")
+            assert await page.locator(".card.maternal small").is_hidden()
+            session = wire.daemon.hub.sessions[name]
+            session._warn("two_hearts", "Two rhythms are heard.")
+            await shows(page, "#alerts", "TWO HEARTS · Two rhythms are heard.")
+            await shows(page, ".stream small", "TWO HEARTS")
+
+            session.lateness._late_s = 2e6
+            await shows(page, "#state", "LATE")
+            await shows(page, "#late", "1 late")
+            await shows_no_rate(page)
+            session.lateness._late_s = 0.0
+
             await client.send(np.full((2, 8000), np.nan))
             await shows(page, "#state", "SIGNAL LOST")
             await shows(page, "#alerts", "count as missing")
@@ -67,7 +80,6 @@ async def test_the_page_shows_a_rate_only_while_there_is_one(bundle, recording):
             await client.send(recording.signals[:, :20_000])
             await shows(page, "#state", "LIVE")
             wire.daemon.hub.sessions[name].heard_at -= 2000
-            object.__setattr__(wire.daemon.settings, "timeout_s", 1e6)
             await shows(page, "#reason", "No samples for")
             await shows_no_rate(page)
 
@@ -88,7 +100,7 @@ async def test_the_page_shows_a_rate_only_while_there_is_one(bundle, recording):
 async def test_a_real_record_draws_its_trace_and_beats(real_data):
     real = read_recording(real_data / "fpcgdb" / "fetal_PCG_p06_GW_36.hea")
     async with (
-        serving("default") as wire,
+        serving("default", stale_s=600) as wire,
         browsing(wire.url) as page,
         AsyncClient(wire.url, "p06", real.layout) as client,
     ):
@@ -101,8 +113,10 @@ async def test_a_real_record_draws_its_trace_and_beats(real_data):
         await client.send(real.signals[:, :100_000])
         replaying = asyncio.create_task(replay())
         await shows(page, "#banner", "behind the sensor")
+        await shows(page, "#checked", "Not checked")
+        assert await page.locator(".card.maternal small").is_visible()
         assert 110 < int(await page.text_content("#fhr")) < 170
         assert await page.locator("#ctg").evaluate(COUNT_FETAL_PIXELS) > 500
-        await asyncio.sleep(0.5)
-        assert await page.locator("#wave").evaluate(COUNT_FETAL_PIXELS) > 10 * 30
+        while await page.locator("#wave").evaluate(COUNT_FETAL_PIXELS) <= 10 * 30:
+            await asyncio.sleep(0.1)
         replaying.cancel()

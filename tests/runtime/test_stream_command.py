@@ -48,6 +48,23 @@ def test_the_defaults_of_stream_and_analyze_are_the_same(recording, tmp_path, ca
     np.testing.assert_allclose(of_type(events_of(capsys), "beat"), expected_s, rtol=0, atol=5.01e-5)
 
 
+@pytest.mark.parametrize(
+    ("roles", "is_checked"), [(ROLES, True), (["--abdominal", "2", "--thoracic", "none"], False)]
+)
+def test_the_first_line_says_whether_the_mother_is_checked(roles, is_checked, recording, tmp_path, capsys):
+    soundfile.write(tmp_path / "a.wav", recording.signals.T[:6000], 1000, subtype="FLOAT")
+    assert main(["stream", "default", str(tmp_path / "a.wav"), *roles, "--chunk", "1000"]) == 0
+    first, *rest = events_of(capsys)
+    assert first == {"type": "status", "time_s": 0.0, "model": "default", "mother_checked": is_checked}
+    assert not of_type(rest, "status")
+
+
+def test_a_second_status_says_that_the_chest_is_dead(recording, tmp_path, capsys):
+    soundfile.write(tmp_path / "a.wav", recording.signals.T[:20_000] * [0, 1], 1000, subtype="FLOAT")
+    assert main(["stream", "default", str(tmp_path / "a.wav"), *ROLES, "--chunk", "1000"]) == 0
+    assert of_type(events_of(capsys), "status", "mother_checked") == [True, False]
+
+
 def test_a_real_record_streams_as_it_analyses(real_data, tmp_path, capsys):
     wav = real_data / "sufhsdb" / "f1.wav"
     expected_s = analysed_beats_s(wav, ["--detector", "peaks"], tmp_path)

@@ -6,7 +6,9 @@ import sys
 from contextlib import asynccontextmanager
 
 import aiohttp
+from prometheus_client.parser import text_string_to_metric_families
 
+from fpcg_ml.runtime.client import AsyncClient
 from fpcg_ml.runtime.daemon.server import Daemon
 from fpcg_ml.runtime.daemon.settings import Settings
 
@@ -16,6 +18,14 @@ HELLO = {"type": "hello", "stream": "bed", "fs": 1000, "channels": ["thoracic", 
 def frame(number, signals, length=100):
     first = number * length
     return struct.pack("<QQ", number, first) + signals[:, first : first + length].T.astype("<f4").tobytes()
+
+
+async def stream_all(url, name, recording, samples):
+    async with AsyncClient(url, name, recording.layout) as client:
+        events = []
+        for first in range(0, recording.signals.shape[1], samples):
+            events += await client.send(recording.signals[:, first : first + samples])
+        return events + await client.finish()
 
 
 def of_type(events, kind, key="time_s"):
@@ -35,6 +45,11 @@ class Wire:
         socket = await self.http.ws_connect(self.url + path)
         await socket.send_json(HELLO | changes)
         return socket, await socket.receive_json()
+
+    async def metrics(self):
+        """By (name, label, ...)."""
+        families = text_string_to_metric_families((await self.get("/metrics"))[1])
+        return {(s.name, *s.labels.values()): s.value for family in families for s in family.samples}
 
     async def get(self, path, **headers):
         async with self.http.get(self.url + path, headers=headers) as response:
@@ -56,7 +71,9 @@ async def play(socket, signals, numbers, end=True):
 
 @asynccontextmanager
 async def serving(bundle, **settings):
-    daemon = Daemon(Settings(str(bundle), port=0, **{"drain_s": 0.05} | settings))
+    """Unless told otherwise, it starts no process, and however slow the machine, nothing is late."""
+    defaults = {"drain_s": 0.05, "workers": 0, "late_s": 1e6, "timeout_s": 1e6, "patience_s": 1e6}
+    daemon = Daemon(Settings(str(bundle), port=0, **defaults | settings))
     url = await daemon.start()
     try:
         async with aiohttp.ClientSession() as http:
@@ -66,12 +83,14 @@ async def serving(bundle, **settings):
 
 
 @asynccontextmanager
-async def serving_process(*arguments):
-    command = [sys.executable, "-m", "fpcg_ml", "serve", *map(str, arguments), "--port", "0"]
+async def serving_process(*arguments, prelude=""):
+    """`prelude` is code that the process runs first."""
+    script = f"{prelude}\nfrom fpcg_ml.cli.main import main\nraise SystemExit(main())"
+    command = [sys.executable, "-c", script, "serve", *map(str, arguments), "--port", "0"]
     process = await asyncio.create_subprocess_exec(*command, stdout=asyncio.subprocess.PIPE)
     try:
         url = (await process.stdout.readline()).decode().split()[-1]
-        async with aiohttp.ClientSession() as http:
+        async with aiohttp.ClientSession(connector=aiohttp.TCPConnector(limit=0)) as http:
             yield Wire(url, http, process)
     finally:
         if process.returncode is None:

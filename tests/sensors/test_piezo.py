@@ -7,9 +7,9 @@ from fpcg_ml.sensors.gate import correlated_channels
 from fpcg_ml.sensors.piezo import PiezoFrontEnd
 
 
-def conditioned(raw, fs=1000.0):
+def conditioned(raw, fs=1000.0, **settings):
     names = tuple(f"Ch{row + 1}" for row in range(len(raw)))
-    front_end = PiezoFrontEnd()
+    front_end = PiezoFrontEnd(**settings)
     return front_end.process(front_end.start(Layout(fs, names, tuple(range(len(raw))))), raw, final=True)
 
 
@@ -34,6 +34,15 @@ def test_a_sensor_is_left_out_only_while_it_is_loose():
     assert signals.abdominal[[0, 1, 3], 1:].all()
     assert signals.valid.all()
     assert [(notice.code, notice.message[:3]) for notice in signals.notices] == [("loose_sensor", "Ch3")]
+
+
+def test_sensors_that_share_loudness_but_no_waveform_pass_the_loudness_gate():
+    raw = noise(4)
+    raw[:3] *= 0.1 + (np.arange(20_000) % 400 < 100)
+    assert not conditioned(raw).abdominal[:, 2000:].any()
+    passed = conditioned(raw, loudness_gate=0.5).abdominal[:, 2000:]
+    assert passed[:3].all()
+    assert not passed[3].any()
 
 
 def test_sensors_that_share_only_hum_are_signal_loss():

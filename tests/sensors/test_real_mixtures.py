@@ -13,7 +13,7 @@ from fpcg_ml.metrics.signal import sdr_db
 
 @pytest.mark.parametrize("number", [1, 2, 3])
 @pytest.mark.parametrize(
-    ("sensor", "suffix", "least_sdr_db"), [("interferometer", "csv", 7.5), ("piezo", "txt", 12.0)]
+    ("sensor", "suffix", "least_sdr_db"), [("interferometer", "csv", 18.0), ("piezo", "txt", 15.0)]
 )
 def test_analyze_recovers_the_fetal_sound_and_beats(
     real_data, tmp_path, sensor, suffix, least_sdr_db, number

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from fpcg_ml.errors import FpcgError
-from fpcg_ml.simulate.rhythms import RHYTHMS, beat_times, fetal_rhythm, maternal_rhythm
+from fpcg_ml.simulate.rhythms import RHYTHMS, beat_times, disturbed, fetal_rhythm, maternal_rhythm
 
 
 def rhythm(name, seed=0, duration_s=1200.0, **options):
@@ -64,3 +64,23 @@ def test_given_rates_are_kept():
 def test_an_unknown_rhythm_lists_the_known_ones():
     with pytest.raises(FpcgError, match="sinusoidal"):
         rhythm("normal+flat")
+
+
+@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize(
+    ("kind", "odd"), [("premature", (0.57, 0.83)), ("dropped", (1.99, 2.01)), ("blocked", (1.57, 1.83))]
+)
+def test_disturbed_beats_have_the_intervals_of_their_kind(kind, odd, seed):
+    beats_s = disturbed(np.random.default_rng(seed), 0.45 * np.arange(600), kind, share=0.1)
+    intervals = np.diff(beats_s) / 0.45
+    is_odd = (intervals > odd[0]) & (intervals < odd[1])
+    makes_up = np.roll(is_odd, 1) & np.isclose(intervals + np.roll(intervals, 1), 2)
+    assert (is_odd | makes_up | np.isclose(intervals, 1)).all()
+    assert 0.06 < is_odd.mean() < 0.3
+
+
+def test_an_irregular_part_leaves_the_other_parts_regular():
+    rhythm = fetal_rhythm(np.random.default_rng(0), 120, "normal+dropped")
+    pauses_s = rhythm.beats_s[1:][np.diff(rhythm.beats_s) > 0.65]
+    assert len(pauses_s) > 3
+    assert pauses_s.min() > 60

@@ -4,8 +4,8 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from fpcg_ml.fuzzy.membership import grades
-from fpcg_ml.fuzzy.rule_base import RuleBase
+from fpcg_ml.extractors.anfis.membership import grades
+from fpcg_ml.extractors.anfis.rule_base import RuleBase
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

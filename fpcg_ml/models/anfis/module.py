@@ -9,10 +9,10 @@ import torch
 from torch import Tensor, nn
 
 from fpcg_ml.errors import FpcgError
-from fpcg_ml.extractors.anfis import FARTHEST_INPUT, RANGE_TAIL, AnfisCanceller, count_inputs
-from fpcg_ml.fuzzy.hybrid import MIN_RIDGE, fit_hybrid, scale_of
-from fpcg_ml.fuzzy.membership import GRADE_FLOOR, grades
-from fpcg_ml.fuzzy.rule_base import RuleBase, check_inputs
+from fpcg_ml.extractors.anfis.hybrid import MIN_RIDGE, fit_hybrid, scale_of
+from fpcg_ml.extractors.anfis.membership import GRADE_FLOOR, grades
+from fpcg_ml.extractors.anfis.rule_base import RuleBase, check_inputs
+from fpcg_ml.extractors.anfis.stage import FARTHEST_INPUT, RANGE_TAIL, AnfisCanceller, count_inputs
 from fpcg_ml.models.anfis.explain import describe_rules, plot_memberships
 from fpcg_ml.stages import RATE_HZ
 
@@ -36,13 +36,29 @@ class ANFIS(nn.Module):
 
         w_r = prod_i mu_ri(x_i)        y = sum_r w_r (b_r + p_r . x) / sum_r w_r
 
-    `functions` per input (one count, or one for each input) make a full grid of rules; `clusters` makes
-    that many rules instead, placed by k-means. `order=0` drops p. Inputs are scaled to -1 to 1, and beyond
-    that range the outermost functions keep their grade. With `learning="hybrid"` the consequents come from
-    ridge least squares and only the premises take gradients; with `"backprop"` both do.
+    Inputs are scaled to -1 to 1, and beyond that range the outermost functions keep their grade. It serves as
+    a regressor, through `fit` and `predict`, and as a canceller, whose inputs are `leads` reference channels
+    at all `delays`: `error, state = anfis(primary, reference, state)`, with the shapes that `NLMS` takes.
 
-    As a regressor: `ANFIS(inputs=4).fit(x, y).predict(x)`. As a canceller, the inputs are `leads` reference
-    channels at all `delays`: `error, state = anfis(primary, reference, state)`.
+    Args:
+        inputs: The number of inputs of a regressor. A canceller has `leads` times the number of `delays`.
+        functions: Membership functions mu for each input: one count, or one for each input. Every
+            combination of them is a rule.
+        clusters: That many rules instead, placed by k-means. Use it for more than three or four inputs.
+        membership: The shape of mu: `bell`, `gaussian`, `triangle` or `trapezoid`.
+        order: 1 for linear consequents, or 0 to drop p.
+        learning: With `hybrid`, b and p come from ridge least squares, and only the parameters of mu take
+            gradients. With `backprop`, all do.
+        ridge: The penalty on b and p, against the mean squared error of the scaled target.
+        delays: A canceller's delays of the reference, in samples.
+        leads: How many reference channels a canceller reads.
+        memory_s: How long a canceller's least squares remember.
+
+    Example:
+        >>> x = np.random.default_rng(0).uniform(-2, 2, (500, 2))
+        >>> model = ANFIS(inputs=2, functions=3).fit(x, np.tanh(x[:, 0]) * x[:, 1])
+        >>> model.predict(x).shape
+        torch.Size([500])
     """
 
     input_centre: Tensor
@@ -243,6 +259,7 @@ class ANFIS(nn.Module):
 
     @classmethod
     def from_stage(cls, stage: AnfisCanceller) -> Self:
+        """The trainable module with the settings and parameters of a streaming stage."""
         shared = ("clusters", "membership", "order", "learning", "ridge", "delays", "leads", "memory_s")
         module = cls(functions=stage.functions, **{name: getattr(stage, name) for name in shared})
         module._settings = stage
@@ -254,6 +271,7 @@ class ANFIS(nn.Module):
         return module
 
     def to_stage(self) -> AnfisCanceller:
+        """The streaming stage with the present parameters, for `build_pipeline`."""
         return replace(self._settings, premises=_array(self.premises), consequents=_array(self.consequents))
 
     def rules(self) -> str:

@@ -8,8 +8,8 @@ from collections.abc import Mapping
 import torch
 from torch import Tensor
 
-from fpcg_ml.kernels import kalman_constants as fixed
-from fpcg_ml.kernels.spectra import BINS, FRAMES
+from fpcg_ml.extractors.kalman import kalman_constants as fixed
+from fpcg_ml.extractors.kalman.spectra import BINS, FRAMES
 from fpcg_ml.models.kalman._cells import both_parts, compress, gaussian, power
 from fpcg_ml.models.kalman._networks import Mixing
 

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from fpcg_ml.kernels.spectra import BINS
+from fpcg_ml.extractors.kalman.spectra import BINS
 
 
 def cross(a: Tensor, b: Tensor) -> Tensor:

@@ -15,9 +15,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from fpcg_ml.kernels import kalman_constants as fixed
-from fpcg_ml.kernels.kalman_watch import RESTART, SKIP, WATCH_COLUMNS, judge
-from fpcg_ml.kernels.spectra import BINS, BLOCK, FRAMES, TAPS
+from fpcg_ml.extractors.kalman import kalman_constants as fixed
+from fpcg_ml.extractors.kalman.kalman_watch import RESTART, SKIP, WATCH_COLUMNS, judge
+from fpcg_ml.extractors.kalman.spectra import BINS, BLOCK, FRAMES, TAPS
 from fpcg_ml.models.kalman._cells import both_parts, compress, cross, power, smoother
 from fpcg_ml.models.kalman._networks import Steering
 from fpcg_ml.stages import RATE_HZ
@@ -40,7 +40,7 @@ class Filters(NamedTuple):
     idle: Tensor
     """(batch, 1): the blocks in a row of which the fast filter explained little."""
     watch: Tensor
-    """(batch, 1 + channels, WATCH_COLUMNS): see `fpcg_ml.kernels.kalman_watch`."""
+    """(batch, 1 + channels, WATCH_COLUMNS): see `fpcg_ml.extractors.kalman.kalman_watch`."""
     memory: Tensor
     """(batch, MEMORY): the steering network's."""
 

@@ -12,7 +12,7 @@ from torch import Tensor, nn
 from torch.nn.functional import conv2d
 
 from fpcg_ml.errors import FpcgError
-from fpcg_ml.kernels.kalman_constants import (
+from fpcg_ml.extractors.kalman.kalman_constants import (
     BLOCK_FEATURES,
     CANDIDATES,
     CELL_FEATURES,
@@ -20,7 +20,7 @@ from fpcg_ml.kernels.kalman_constants import (
     MEMORY,
     MIX_FEATURES,
 )
-from fpcg_ml.kernels.spectra import BINS, FRAMES
+from fpcg_ml.extractors.kalman.spectra import BINS, FRAMES
 
 _WIDTH = 16
 _UNIT = 2.0**-4

@@ -5,9 +5,9 @@ from typing import NamedTuple, Self
 import torch
 from torch import Tensor, nn
 
-from fpcg_ml.extractors.kalman import RULES, KalmanCanceller, LearnedCanceller
-from fpcg_ml.kernels import spectra
-from fpcg_ml.kernels.spectra import BINS, BLOCK, FRAME, FRAMES, HOP, LAG_BLOCKS, SPAN, TAPS
+from fpcg_ml.extractors.kalman import spectra
+from fpcg_ml.extractors.kalman.spectra import BINS, BLOCK, FRAME, FRAMES, HOP, LAG_BLOCKS, SPAN, TAPS
+from fpcg_ml.extractors.kalman.stage import RULES, KalmanCanceller, LearnedCanceller
 from fpcg_ml.models._adaptive_filter import Bounded, check_signals
 from fpcg_ml.models.kalman._blend import blend
 from fpcg_ml.models.kalman._filters import Filters, Updater
@@ -41,6 +41,15 @@ class KalmanLayer(nn.Module):
     A slow and a fast Kalman filter learn the body path from short-time spectra, and the output blends
     what they leave. `rules` are the settings of `KalmanCanceller`, all trained. With `learned`, two networks
     add their corrections to the rules, as in Meta-AF (Casebeer et al. 2023) and neural Kalman filtering.
+
+    Args:
+        learned: Whether it has the two networks. New ones output zeros, and leave the rules alone.
+        **rules: Starting values, such as `memory_s`, in place of the stage's defaults.
+
+    Example:
+        >>> error, state = KalmanLayer(learned=False)(torch.randn(2, 4000), torch.randn(2, 1, 4000))
+        >>> error.shape
+        torch.Size([2, 4000])
     """
 
     delay = spectra.LATENCY

@@ -20,6 +20,11 @@ def _band_pass(low_hz: float, high_hz: float) -> np.ndarray:
     return high / high.sum() - low / low.sum()
 
 
+def band_passed(rows: np.ndarray, band_hz: tuple[float, float]) -> np.ndarray:
+    """The frames (leads, time) of whole `rows` (leads, samples)."""
+    return _filter(np.ascontiguousarray(rows, dtype=np.float64), _band_pass(*band_hz), 0)
+
+
 class QrsBand:
     """`frames` (leads, at most `span_s`) begins at frame number `first` of the stream."""
 
@@ -101,3 +106,9 @@ def vertex(before: float, middle: float, after: float) -> float:
     """Where a parabola through three points peaks, within half a step of the middle one."""
     bend = before - 2 * middle + after
     return max(-0.5, min(0.5, (before - after) / (2 * bend))) if bend < 0 else 0.0
+
+
+@jit
+def refined(peaks: np.ndarray, values: np.ndarray) -> np.ndarray:
+    """The `peaks` of `values`, none at either end, placed between frames."""
+    return np.array([peak + vertex(values[peak - 1], values[peak], values[peak + 1]) for peak in peaks])

@@ -11,10 +11,17 @@ from fpcg_ml.rhythm.qrs.band import FRAME, REACH
 from fpcg_ml.stages import RATE_HZ, Beats, Detector, Signals
 from fpcg_ml.windowed import Window, WindowBuffer
 
+MAX_LEADS = 64
 _SLIP_S = 0.03
 _CLIPPED = 15
 """Recorders mark a clipped R peak as missing, so a beat may lie this many samples inside a gap."""
 _CLOSEST_BEATS_S = 0.22
+
+
+def check_lead_count(empty: Signals) -> None:
+    """The cost of a filter across leads grows with the cube of their number."""
+    if len(empty.abdominal) > MAX_LEADS:
+        raise FpcgError(f"The fetal QRS detector takes {MAX_LEADS} leads at most. Choose with --abdominal.")
 
 
 @dataclass
@@ -33,9 +40,9 @@ class QrsDetector(Detector):
     min_quality: float = 0.5
 
     def __post_init__(self) -> None:
-        if not (0.05 <= self.hop_s <= 2 and 0 <= self.lag_s <= 3 and 0 <= self.min_quality <= 1):
+        if not (0.05 <= self.hop_s <= 20 and 0 <= self.lag_s <= 30 and 0 <= self.min_quality <= 1):
             raise FpcgError(
-                "A QRS detector needs hop_s in 0.05 to 2, lag_s in 0 to 3, min_quality in 0 to 1."
+                "A QRS detector needs hop_s in 0.05 to 20, lag_s in 0 to 30, min_quality in 0 to 1."
             )
 
     @property

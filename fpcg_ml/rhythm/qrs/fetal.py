@@ -1,14 +1,16 @@
-"""The fetal QRS detector."""
+"""The fetal QRS detector that needs no network."""
 
-from dataclasses import dataclass, field
+import json
+from dataclasses import dataclass, field, replace
+from typing import Self
 
 import numpy as np
 from scipy.special import expit
 
+from fpcg_ml.catalog import WEIGHTS_DIR
 from fpcg_ml.errors import FpcgError
-from fpcg_ml.kernels.jit import jit
-from fpcg_ml.rhythm.qrs.band import FRAME, FRAME_HZ, QrsBand, moving_mean, vertex
-from fpcg_ml.rhythm.qrs.detector import QrsDetector
+from fpcg_ml.rhythm.qrs.band import FRAME, FRAME_HZ, QrsBand, moving_mean, refined
+from fpcg_ml.rhythm.qrs.detector import QrsDetector, check_lead_count
 from fpcg_ml.rhythm.qrs.matched_filter import MatchedFilter, Reading
 from fpcg_ml.rhythm.qrs.maternal import MaternalFinder, maternal_leads
 from fpcg_ml.rhythm.qrs.not_the_mother import are_swapped, in_step
@@ -16,7 +18,6 @@ from fpcg_ml.rhythm.qrs.path import after_sudden_slowing
 from fpcg_ml.stages import Signals
 from fpcg_ml.windowed import Window
 
-MAX_LEADS = 64
 CUES = (
     "constant",
     "height",
@@ -33,6 +34,11 @@ _FEWEST_BEATS = 3
 _CLEAR_SCORE_PER_BEAT = 2.0
 _OPENING_HOPS = 5
 _UNMISTAKABLE_HEIGHT = 6.0
+
+
+def _shipped_weights() -> tuple[float, ...]:
+    weights = json.loads((WEIGHTS_DIR / "matched_filter_quality.json").read_bytes())
+    return tuple(weights[cue] for cue in CUES)
 
 
 @dataclass
@@ -54,12 +60,12 @@ class FetalQrsDetector(QrsDetector):
     Each hop reads the last `memory_s` with the filter of the beats found so far, and lets fresh guesses
     compete with it. Beats that keep step with the mother's are refused; she is heard on the thoracic
     channels, or else taken to be the loudest heart. Quality is a logistic function of `CUES`,
-    with the weights that `fpcg run experiment=fetal_qrs` fits to all women.
+    whose shipped weights are those of the first release.
     """
 
     band_hz: tuple[float, float] = (10.0, 90.0)
     memory_s: float = 12.0
-    quality_weights: tuple[float, ...] = (-5.41, 0.12, 0.4, 0.43, 2.5, -0.39, -1.61, -10.53, -2.55, -3.22)
+    quality_weights: tuple[float, ...] = field(default_factory=_shipped_weights)
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -71,13 +77,14 @@ class FetalQrsDetector(QrsDetector):
         if len(self.quality_weights) != len(CUES):
             raise FpcgError(f"quality_weights needs one number for each of: {', '.join(CUES)}.")
 
+    def offline(self) -> Self:
+        """Each hop lies in the middle of a memory that is twice as long."""
+        memory_s = min(2 * self.memory_s, 60.0)
+        return replace(self, memory_s=memory_s, lag_s=memory_s / 2 - self.hop_s)
+
     def _new_memory(self, empty: Signals) -> _Memory:
-        leads = len(empty.abdominal)
-        if leads > MAX_LEADS:
-            raise FpcgError(
-                f"The fetal QRS detector takes {MAX_LEADS} leads at most. Choose with --abdominal."
-            )
-        hers = len(maternal_leads(empty))
+        check_lead_count(empty)
+        leads, hers = len(empty.abdominal), len(maternal_leads(empty))
         band, maternal_band = (QrsBand(count, self.band_hz, self.memory_s) for count in (leads, hers))
         return _Memory(band, maternal_band, MaternalFinder(hers, self.memory_s))
 
@@ -101,7 +108,7 @@ class FetalQrsDetector(QrsDetector):
         memory.beats = reading.beats + band.first + round(offset)
         if are_swapped(band.frames, reading.beats, memory.maternal_band.frames, maternal):
             return np.empty(0), np.empty((0, len(CUES)))
-        frames = _refined(reading.beats, reading.output) + band.first + offset
+        frames = refined(reading.beats, reading.output) + band.first + offset
         # A deceleration may pass through her rate, so beats far too tall to be her remains may keep step.
         own = ~in_step(reading.beats, maternal) | (reading.heights > _UNMISTAKABLE_HEIGHT)
         own &= ~after_sudden_slowing(reading.beats)
@@ -121,11 +128,6 @@ def _best_reading(memory: _Memory, matched: MatchedFilter) -> Reading | None:
         if rival and (best is None or rival.score > best.score):
             best = rival
     return best
-
-
-@jit
-def _refined(beats: np.ndarray, output: np.ndarray) -> np.ndarray:
-    return np.array([beat + vertex(output[beat - 1], output[beat], output[beat + 1]) for beat in beats])
 
 
 def _cues(reading: Reading) -> np.ndarray:

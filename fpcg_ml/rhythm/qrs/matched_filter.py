@@ -9,7 +9,7 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from scipy.linalg.lapack import dpotrf, dpotrs
+from scipy.linalg.lapack import dpotrf, dpotrs, dsyev
 
 from fpcg_ml.kernels.jit import jit
 from fpcg_ml.rhythm.qrs.band import median, moving_mean, typical
@@ -91,8 +91,7 @@ class MatchedFilter:
 
     def _spiky_mixture(self, lead: int) -> np.ndarray:
         """One unit of FastICA, started from a lead, and blind to what is left of the mother's complexes."""
-        values, vectors = np.linalg.eigh(self._covariance[::_TAPS, ::_TAPS])
-        white = vectors / np.sqrt(values) @ vectors.T @ self._frames
+        white = self.whitened(0)
         away = np.ones(white.shape[1])
         away[np.clip(self._maternal[:, None] + np.arange(-2 * _REACH, 2 * _REACH + 1), 0, len(away) - 1)] = 0
         signal = white[lead]
@@ -104,20 +103,47 @@ class MatchedFilter:
 
     def read(self, beats: np.ndarray) -> Reading | None:
         """Match the filter to the complexes at `beats`, and find the beats again. None without two."""
-        beats = beats[(beats >= _REACH) & (beats < len(self._valid) - _REACH)]
+        beats = beats[self._has_room(beats)]
         if len(beats) < 2:
             return None
+        output, shape, _ = self._matched(beats, 1.0, 0)
+        z, reliability = _standardised(output, self._valid, self._maternal)
+        path, costs = best_path(z, _evidence(z, reliability, max(_LOWEST_HEIGHT, median(z[beats]))))
+        return Reading(path, z[path], costs, output, z, shape, locked_share(path, self._maternal))
+
+    def output(self, beats: np.ndarray, trust: np.ndarray, first: int) -> tuple[np.ndarray, float]:
+        """The output from frame `first` on, over its usual size, and how alike the complexes at `beats` are.
+
+        Each beat counts by its positive `trust`. The likeness is about their squared height over the noise.
+        """
+        usable = self._has_room(beats)
+        if np.count_nonzero(usable) < 2:
+            return np.zeros(len(self._valid) - first), 0.0
+        output, _, likeness = self._matched(beats[usable], trust[usable], first)
+        usual = typical(moving_mean(np.abs(output), 4), self._valid[first:])
+        return output / (usual or np.inf), likeness
+
+    def whitened(self, first: int) -> np.ndarray:
+        """(leads, time): the leads from frame `first` on, less the noise that they share, at unit power."""
+        values, vectors, _ = dsyev(self._covariance[::_TAPS, ::_TAPS])
+        return vectors / np.sqrt(values) @ vectors.T @ self._frames[:, first:]
+
+    def _has_room(self, beats: np.ndarray) -> np.ndarray:
+        return (beats >= _REACH) & (beats < len(self._valid) - _REACH)
+
+    def _matched(
+        self, beats: np.ndarray, trust: np.ndarray | float, first: int
+    ) -> tuple[np.ndarray, np.ndarray, float]:
+        """The output, the complex and the likeness. Beats that are louder than most count for less."""
         complexes = _complexes(self._frames, beats)
         whitened = dpotrs(self._factor, complexes.T)[0].T
         energies = np.einsum("bd,bd->b", complexes, whitened)
-        weights = 1 / np.maximum(energies, max(median(energies), 1e-9))
+        weights = trust / np.maximum(energies, max(median(energies), 1e-9))
         weights /= weights.sum()
-        output = _filtered(self._frames, beats, np.ascontiguousarray(whitened * weights[:, None]))
-        z, reliability = _standardised(output, self._valid, self._maternal)
-        path, costs = best_path(z, _evidence(z, reliability, max(_LOWEST_HEIGHT, median(z[beats]))))
-        return Reading(
-            path, z[path], costs, output, z, weights @ complexes, locked_share(path, self._maternal)
-        )
+        shares, shape = np.ascontiguousarray(whitened * weights[:, None]), weights @ complexes
+        output = _filtered(np.ascontiguousarray(self._frames[:, first:]), beats - first, shares)
+        likeness = (weights @ whitened @ shape - weights**2 @ energies) / max(1 - weights @ weights, 1e-9)
+        return output, shape, likeness
 
 
 @jit(fastmath=True)

@@ -1,6 +1,7 @@
 """The mother's QRS complexes, from chest leads or from abdominal ones."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Self
 
 import numpy as np
 
@@ -70,12 +71,21 @@ class MaternalFinder:
         return frame + first, correlation
 
 
+def loudest_beats(envelope: np.ndarray) -> np.ndarray:
+    """The frames at which an `envelope` (time,) of her leads peaks."""
+    return _energy_peaks(_energies(envelope[None]), np.zeros(1))[0]
+
+
 @dataclass(frozen=True)
 class MaternalQrsDetector(QrsDetector):
     """An energy detector in the manner of Pan and Tompkins (1985), over any number of leads."""
 
+    def offline(self) -> Self:
+        """Each beat is judged among those on both sides of it."""
+        return replace(self, hop_s=2.0, lag_s=4.0)
+
     def _new_memory(self, empty: Signals) -> MaternalFinder:
-        return MaternalFinder(len(empty.abdominal))
+        return MaternalFinder(len(empty.abdominal), max(9.0, self.lookahead_s + 1))
 
     def _recent_beats(self, memory: MaternalFinder, window: Window) -> tuple[np.ndarray, np.ndarray]:
         beats = memory.push(window.signals.abdominal, window.start)

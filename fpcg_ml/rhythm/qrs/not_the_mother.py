@@ -51,7 +51,7 @@ def are_swapped(
     if min(len(beats), len(maternal)) < 2:
         return False
     limit = _SHARPER_IF_SLOWER if _period(beats) > _period(maternal) else _SHARPER_IF_FASTER
-    return _sharpness(frames, beats) < limit * _sharpness(maternal_frames, maternal)
+    return sharpness(frames, beats) < limit * sharpness(maternal_frames, maternal)
 
 
 def _period(beats: np.ndarray) -> float:
@@ -59,7 +59,7 @@ def _period(beats: np.ndarray) -> float:
 
 
 @jit(fastmath=True)
-def _sharpness(frames: np.ndarray, beats: np.ndarray) -> float:
+def sharpness(frames: np.ndarray, beats: np.ndarray) -> float:
     """The RMS slope of the mean complex over its RMS. Each lead counts by its complex, not by its gain."""
     slopes = heights = 0.0
     for lead in frames:

@@ -3,8 +3,8 @@
 import asyncio
 import json
 import logging
-from collections.abc import AsyncIterator
-from contextlib import asynccontextmanager, suppress
+from collections.abc import AsyncIterator, Iterator
+from contextlib import asynccontextmanager, contextmanager, suppress
 from typing import Any
 
 from aiohttp import WSCloseCode, WSMsgType, web
@@ -16,6 +16,7 @@ from fpcg_ml.runtime.daemon.protocol import MAX_FRAME_BYTES, ProtocolError, pars
 _log = logging.getLogger(__name__)
 
 _PARTING_S = 1.0
+_PING_S = 5.0
 
 
 class Connection:
@@ -42,6 +43,22 @@ class Connection:
         if not access.accepts_token(self._request.headers.get("Authorization"), greeting.get("token")):
             raise ProtocolError("unauthorized", "The token is missing or wrong.")
         return greeting
+
+    @contextmanager
+    def kept_waiting(self) -> Iterator[None]:
+        """Ping the client, so that it does not give up while kernels compile for a new kind of stream."""
+
+        async def ping() -> None:
+            with suppress(ConnectionError):
+                while True:
+                    await asyncio.sleep(_PING_S)
+                    await self.socket.ping()
+
+        pinging = asyncio.create_task(ping())
+        try:
+            yield
+        finally:
+            pinging.cancel()
 
     async def part(self, last_words: str | None = None, code: int = WSCloseCode.OK) -> None:
         """Close once, however many ask, and cut the line if the client does not take its last words."""

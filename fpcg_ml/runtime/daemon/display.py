@@ -7,10 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from fpcg_ml.rhythm.coincidence import CLOSE_BPM
-from fpcg_ml.runtime.daemon.monitor import Step
 from fpcg_ml.runtime.daemon.ring import Ring
-from fpcg_ml.runtime.events import Event
+from fpcg_ml.runtime.daemon.workers.messages import Step
+from fpcg_ml.runtime.live.events import Event
 from fpcg_ml.stages import RATE_HZ, TRACE_HZ
 
 _TRACE_S = 20 * 60
@@ -35,6 +34,8 @@ class Display:
     def add_signal(self, step: Step) -> None:
         self._wave.append(step.fetal)
         self._wave_until_s, self._beats_until_s = step.fetal_until_s, step.beats_until_s
+        for code in step.ongoing_warnings:
+            self.prolong(code, step.beats_until_s)
 
     def add_event(self, event: Event) -> None:
         kind = event["type"]
@@ -42,8 +43,6 @@ class Display:
             bpm = event[_RATE_KEYS[kind]]
             self.latest[kind] = event
             self._traces[kind].append(np.array([[event["time_s"]], [bpm or math.nan], [event["quality"]]]))
-            if "rates_coincide" in self._warnings and self._rates_coincide():
-                self.prolong("rates_coincide", event["time_s"])
         elif kind == "beat":
             self._beats_s.append(event["time_s"])
         elif kind == "signal_found":
@@ -60,10 +59,6 @@ class Display:
 
     def current_warnings(self, now_s: float) -> list[str]:
         return sorted(code for code, each in self._warnings.items() if now_s - each["until_s"] < _WARNING_S)
-
-    def _rates_coincide(self) -> bool:
-        fetal_bpm, maternal_bpm = (self.latest.get(kind, {}).get(key) for kind, key in _RATE_KEYS.items())
-        return bool(fetal_bpm and maternal_bpm and abs(fetal_bpm - maternal_bpm) <= CLOSE_BPM)
 
     def detail(self, sent: dict[str, int]) -> dict[str, Any]:
         """The waveform, and the points that a viewer lacks. `sent` is that viewer's place in each trace."""

@@ -1,34 +1,41 @@
 """All streams of a daemon, and the model that serves them."""
 
 import asyncio
-import itertools
 import logging
 import os
 import time
 from contextlib import suppress
-from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 from fpcg_ml.errors import FpcgError
 from fpcg_ml.recording import Layout
 from fpcg_ml.runtime.daemon.access import same_secret
+from fpcg_ml.runtime.daemon.lateness import Lateness, Stalls
 from fpcg_ml.runtime.daemon.metrics import Metrics
-from fpcg_ml.runtime.daemon.monitor import Monitor, warm_up
+from fpcg_ml.runtime.daemon.open_files import raise_open_files_limit
 from fpcg_ml.runtime.daemon.protocol import Hello, ProtocolError
 from fpcg_ml.runtime.daemon.recorder import Recorder
 from fpcg_ml.runtime.daemon.session import Session
 from fpcg_ml.runtime.daemon.settings import Settings
-from fpcg_ml.runtime.model_source import DEFAULT, ModelSource
+from fpcg_ml.runtime.daemon.workers.feed import Feed
+from fpcg_ml.runtime.daemon.workers.messages import Model
+from fpcg_ml.runtime.daemon.workers.pool import Pool
+from fpcg_ml.runtime.live import DEFAULT_MODEL
 
 _log = logging.getLogger(__name__)
 
 _COMMONEST_LAYOUT = Layout(1000.0, ("thoracic", "abdominal"), (1,), (0,))
-_MAX_WARM_LAYOUTS = 256
+_SPARE_FILES = 48
+"""For the daemon's own files, its viewers, and the clients that it has to refuse."""
+_FILES_OF_A_WORKER = 3
+_MANY_LATE = 8
 
 
 class Hub:
-    """Raises FpcgError if the bundle or the folder for logs is unusable."""
+    """Raises FpcgError if the folder for logs is unusable, and in `start` if the bundle is."""
+
+    model: Model
 
     def __init__(self, settings: Settings) -> None:
         self.settings = settings
@@ -42,12 +49,17 @@ class Hub:
                 raise FpcgError(
                     f"Cannot write logs to {settings.record_dir}. Choose another folder for --record."
                 )
-        self._numbers = itertools.count()
-        self._warm: set[tuple[str, Layout]] = set()
+        self.pool = Pool(settings.workers, self.metrics)
+        self.metrics.workers.set_function(lambda: len(self.pool.links))
+        self.metrics.load.set_function(lambda: self.pool.load)
+        self.stalls = Stalls()
+        self._open_files = raise_open_files_limit()
         self._loaded_stamp = self._seen_stamp = self._bundle_stamp()
-        self.model = self._load()
         self._reloading = asyncio.Lock()
         self._switching = asyncio.Lock()
+
+    async def start(self) -> None:
+        self.model = await self._load()
 
     async def open(self, hello: Hello) -> Session:
         """A new stream, or with a resume key the old one. The caller connects it before its next await."""
@@ -55,20 +67,28 @@ class Hub:
         if hello.resume_key is not None:
             return self._resumed(hello, hello.resume_key)
         self._refuse_if_no_room(hello.stream)
-        model = self.model
+        model, feed = self.model, None
         try:
-            monitor = await asyncio.to_thread(self._start, model, hello.layout)
+            cost = await self.pool.cost(model, hello.layout)
+            # A stream that starts afresh takes the place of its old self, even in a full daemon.
+            await self._end_if_left(hello.stream)
+            feed = Feed(self.pool, model, hello.layout, cost)
+            await feed.open()
+            await self._end_if_left(hello.stream)
+            # Other clients may have come in the meantime.
+            self._refuse_if_closing()
+            self._refuse_if_no_room(hello.stream)
         except FpcgError as error:
+            if feed:
+                await feed.close()
+            if isinstance(error, ProtocolError):
+                raise
             raise ProtocolError("bad_hello", str(error)) from error
-        if (previous := self.sessions.get(hello.stream)) and previous.connection is None:
-            await self.end(previous, "replaced")
-        # Other clients may have come in the meantime.
-        self._refuse_if_closing()
-        self._refuse_if_no_room(hello.stream)
         self._forget_ended(hello.stream)
         folder = self.settings.record_dir
         recorder = Recorder(folder, hello, model.label) if folder else None
-        session = self.sessions[hello.stream] = Session(hello, monitor, model, recorder, self.metrics)
+        session = Session(hello, feed, recorder, Lateness(self.stalls), self.metrics)
+        self.sessions[hello.stream] = session
         _log.info("Stream %r began%s.", hello.stream, f", recorded in {recorder.path}" if recorder else "")
         return session
 
@@ -98,7 +118,7 @@ class Hub:
     async def tidy(self) -> None:
         """Once a second: end silent streams, and notice a new bundle."""
         now = time.monotonic()
-        silent = [each for each in self.sessions.values() if now - each.heard_at > self.settings.timeout_s]
+        silent = [each for each in self.sessions.values() if each.silent_s(now) > self.settings.timeout_s]
         await asyncio.gather(*(self.end(each, "timeout") for each in silent if not each.ended))
         for session in silent:
             name = session.hello.stream
@@ -120,7 +140,7 @@ class Hub:
         async with self._reloading:
             self._loaded_stamp = self._bundle_stamp()
             try:
-                model = await asyncio.to_thread(self._load)
+                model = await self._load()
             except Exception as error:  # Nothing in a new file may bring the daemon down.
                 self.reload_error = str(error)
                 self.metrics.reloads.labels("failed").inc()
@@ -133,25 +153,19 @@ class Hub:
             _log.info("Serving %s.", model.label)
 
     def summaries(self) -> list[dict[str, Any]]:
-        return [self.sessions[name].summary(self.settings.stale_s) for name in sorted(self.sessions)]
+        return [self.sessions[name].summary(self.settings) for name in sorted(self.sessions)]
 
-    def _load(self) -> ModelSource:
-        model = ModelSource(self.settings.bundle)
-        self._start(model, model.layout or _COMMONEST_LAYOUT)
+    async def _load(self) -> Model:
+        model = await self.pool.load_model(self.settings.bundle)
+        await self.pool.cost(model, model.layout or _COMMONEST_LAYOUT)
         return model
 
-    def _start(self, model: ModelSource, layout: Layout) -> Monitor:
-        pipeline = model.pipeline_for(layout)
-        kind = (model.label, replace(layout, names=("",) * len(layout.names), units=()))
-        if kind not in self._warm:
-            warm_up(pipeline, layout)
-            if len(self._warm) >= _MAX_WARM_LAYOUTS:
-                self._warm.clear()
-            self._warm.add(kind)
-        return Monitor(pipeline, layout, next(self._numbers))
+    async def _end_if_left(self, name: str) -> None:
+        if (session := self.sessions.get(name)) and session.connection is None:
+            await self.end(session, "replaced")
 
     def _bundle_stamp(self) -> tuple[int, ...] | None:
-        if self.settings.bundle == DEFAULT:
+        if self.settings.bundle == DEFAULT_MODEL:
             return None
         try:
             status = Path(self.settings.bundle).stat()
@@ -178,9 +192,25 @@ class Hub:
     def _refuse_if_no_room(self, name: str) -> None:
         if name in self.sessions and self.sessions[name].connection is not None:
             raise ProtocolError("name_in_use", f"A stream named {name!r} is connected. Choose another name.")
-        others = sum(not each.ended for other, each in self.sessions.items() if other != name)
-        if others >= self.settings.max_streams:
-            raise ProtocolError("too_many_streams", f"The daemon has {others} streams. Raise --max-streams.")
+        others = [each for other, each in self.sessions.items() if other != name and not each.ended]
+        if reason := self._why_full(others):
+            raise ProtocolError("too_many_streams", f"The daemon has {len(others)} streams{reason}")
+
+    def _why_full(self, running: list[Session]) -> str | None:
+        """The pool knows whether its workers have time. These are the other limits."""
+        if len(running) >= self.settings.max_streams:
+            return ". Raise --max-streams."
+        files = (len(running) + 1) * (2 if self.settings.record_dir else 1)
+        if files + _SPARE_FILES + _FILES_OF_A_WORKER * self.pool.size > self._open_files:
+            return (
+                f", all that its limit of {self._open_files} open files allows. Raise the hard limit "
+                "(`ulimit -Hn`, or LimitNOFILE in systemd), and start it again."
+            )
+        now = time.monotonic()
+        late = sum(each.lateness.late_s(now) > self.settings.late_s for each in running if each.connection)
+        if late >= max(_MANY_LATE, len(running) / 10):
+            return f", and is past its capacity: {late} of them are late. End some, or give it more cores."
+        return None
 
     def _forget_ended(self, name: str) -> None:
         """Ended streams stay on the page for a while, but only as long as there is room."""

@@ -15,7 +15,8 @@ from fpcg_ml.runtime.daemon.session import Session
 
 
 async def serve_producer(connection: Connection, hub: Hub, hello: Hello) -> None:
-    session = await hub.open(hello)
+    with connection.kept_waiting():
+        session = await hub.open(hello)
     previous, session.connection = session.connection, connection
     if previous:
         previous.cut()
@@ -67,7 +68,8 @@ async def _acknowledge(frame: Frame, hub: Hub, session: Session) -> str:
     is_recorded = status == "ok" and session.recorder is not None and session.recorder.failure is None
     return (
         f'{{"type":"ack","frame":{frame.number},"status":"{status}","next_sample":{session.next_sample},'
-        f'"recorded":{"true" if is_recorded else "false"},"events":{events}}}'
+        f'"recorded":{"true" if is_recorded else "false"},'
+        f'"late_s":{session.lateness.late_s(time.monotonic()):.3f},"events":{events}}}'
     )
 
 
@@ -80,8 +82,9 @@ def _ready(session: Session, hello: Hello) -> str:
             "resume_key": session.resume_key,
             "next_frame": session.next_frame,
             "next_sample": session.next_sample,
-            "model": session.model_label,
-            "lookahead_s": session.monitor.lookahead_s,
+            "model": session.feed.model.label,
+            "lookahead_s": session.feed.traits.lookahead_s,
+            "mother_checked": session.feed.traits.mother_checked,
             "abdominal": [layout.names[row] for row in layout.abdominal],
             "thoracic": [layout.names[row] for row in layout.thoracic],
             "notes": hello.notes,

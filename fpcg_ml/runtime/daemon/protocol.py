@@ -9,7 +9,7 @@ import numpy as np
 
 from fpcg_ml.errors import FpcgError
 from fpcg_ml.recording import Layout
-from fpcg_ml.runtime.live_layout import live_layout
+from fpcg_ml.runtime.live.layout import live_layout
 
 PROTOCOL = 1
 STREAM_PATH = "/v1/stream"

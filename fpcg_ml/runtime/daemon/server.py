@@ -42,7 +42,7 @@ _HEADERS = {
 
 
 class Daemon:
-    """Checks the settings and loads the model; `start` then listens, and `stop` drains."""
+    """Checks the settings; `start` then loads the model and listens, and `stop` drains."""
 
     def __init__(self, settings: Settings) -> None:
         self.settings = settings
@@ -55,6 +55,14 @@ class Daemon:
 
     async def start(self) -> str:
         """Returns the URL of the live page."""
+        try:
+            await self.hub.start()
+            return await self._listen()
+        except BaseException:
+            await self.hub.pool.close()
+            raise
+
+    async def _listen(self) -> str:
         application = web.Application(middlewares=[self._guard])
         application.add_routes(
             [
@@ -79,10 +87,10 @@ class Daemon:
             ) from error
         if not self._access.is_loopback and not self._tls:
             _log.warning("Without --tls-cert, the token and the signals cross the network unencrypted.")
-        self._chores = [
-            asyncio.create_task(_repeat(chore, pause_s))
-            for chore, pause_s in ((self.hub.tidy, _TIDY_S), (self.hub.sync_logs, _SYNC_S))
-        ]
+        hub = self.hub
+        chores = ((hub.tidy, _TIDY_S), (hub.pool.tidy, _TIDY_S), (hub.sync_logs, _SYNC_S))
+        self._chores = [asyncio.create_task(_repeat(chore, pause_s)) for chore, pause_s in chores]
+        self._chores.append(asyncio.create_task(hub.stalls.watch()))
         name = f"[{host}]" if ":" in host else host
         return f"{'https' if self._tls else 'http'}://{name}:{self._runner.addresses[0][1]}"
 
@@ -102,6 +110,7 @@ class Daemon:
         await asyncio.gather(*(viewer.part(code=WSCloseCode.GOING_AWAY) for viewer in list(self._viewers)))
         for chore in self._chores:
             chore.cancel()
+        await hub.pool.close()
         await self._runner.cleanup()
 
     @web.middleware
@@ -155,11 +164,17 @@ class Daemon:
         failures = sorted(
             {each.recorder.failure for each in running if each.recorder and each.recorder.failure}
         )
-        status = "closing" if hub.is_closing else "recording_failed" if failures else "ok"
+        streams = hub.summaries()
+        late = [stream["stream"] for stream in streams if stream["state"] == "late"]
+        status = "closing" if hub.is_closing else "recording_failed" if failures else "late" if late else "ok"
         details = {
             "version": __version__,
             "model": hub.model.label,
             "streams": len(running),
+            "late_streams": late,
+            "late_s": max((stream["late_s"] for stream in streams), default=0.0),
+            "workers": len(hub.pool.links),
+            "load": round(hub.pool.load, 3),
             "uptime_s": round(time.monotonic() - self._started_at, 1),
             "reload_error": hub.reload_error,
             "recording_errors": failures,

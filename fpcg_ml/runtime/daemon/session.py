@@ -6,43 +6,40 @@ import logging
 import secrets
 import time
 from collections import deque
-from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
+from collections.abc import Awaitable
 from typing import Any
 
 import numpy as np
 
 from fpcg_ml.errors import FpcgError
 from fpcg_ml.runtime.daemon.display import Display
+from fpcg_ml.runtime.daemon.lateness import Lateness
 from fpcg_ml.runtime.daemon.metrics import Metrics
-from fpcg_ml.runtime.daemon.monitor import Monitor, Step
 from fpcg_ml.runtime.daemon.protocol import MAX_GAP_S, Frame, Hello, ProtocolError
 from fpcg_ml.runtime.daemon.recorder import Recorder
-from fpcg_ml.runtime.events import Event, warning
-from fpcg_ml.runtime.model_source import ModelSource
+from fpcg_ml.runtime.daemon.settings import Settings
+from fpcg_ml.runtime.daemon.workers.feed import Feed
+from fpcg_ml.runtime.daemon.workers.messages import Model, Step
+from fpcg_ml.runtime.live.events import Event, warning
 
 _log = logging.getLogger(__name__)
 _encode = json.JSONEncoder(separators=(",", ":"), allow_nan=False).encode
 
 _BACKLOG_EVENTS = 1024
 _STARTING_S = 10.0
-_SLOW_STEP_S = 0.015
-_SLOW_STEPS = 100
-# Slow methods leave the event loop, where they would hold up every other stream.
-_SLOW_LANE = ThreadPoolExecutor(max_workers=2, thread_name_prefix="slow-stream")
 
 
 class Session:
     """Hold `lock` around `accept`, `switch` and `finish`. Their events wait in order for `take_events`."""
 
     def __init__(
-        self, hello: Hello, monitor: Monitor, model: ModelSource, recorder: Recorder | None, metrics: Metrics
+        self, hello: Hello, feed: Feed, recorder: Recorder | None, lateness: Lateness, metrics: Metrics
     ) -> None:
         self.hello = hello
-        self.monitor = monitor
+        self.feed = feed
         self.recorder = recorder
-        self.model_label = model.label
-        self.offered_model = model
+        self.lateness = lateness
+        self.offered_model = feed.model
         self.id = secrets.token_hex(8)
         self.resume_key = secrets.token_urlsafe(18)
         self.lock = asyncio.Lock()
@@ -56,7 +53,6 @@ class Session:
         self._gaps: deque[range] = deque(maxlen=64)
         self._pending: list[str] = []
         self._backlog: deque[str] = deque(maxlen=_BACKLOG_EVENTS)
-        self._slow_steps_left = 0
         self._told_failure = self._in_missing_samples = False
 
     @property
@@ -81,35 +77,41 @@ class Session:
             self._gaps.append(range(self.next_sample, frame.first_sample))
             self._metrics.frames["lost"].inc(min(missing, max(1, frame.number - self.next_frame)))
             self._warn("frames_lost", f"{missing / fs:.3f} s of samples never came, and count as missing.")
-        self.heard_at, self._frame_s = time.monotonic(), len(samples) / fs
+        self._frame_s = len(samples) / fs
         self._note_missing_samples(samples)
         if self.recorder:
             self.recorder.write_samples(self.next_sample + missing, samples)
         self.next_frame, self.next_sample = frame.number + 1, frame.first_sample + len(frame.samples)
-        for index, raw in enumerate(self.monitor.pieces(missing, samples)):
-            if index:
-                await asyncio.sleep(0)
-            if self.monitor.hold(raw):
-                await self._advance(self.monitor.advance)
+        self.lateness.begin((missing + len(samples)) / fs, time.monotonic())
+        try:
+            for piece in self.feed.pieces(missing, samples):
+                if self.feed.hold(piece):
+                    await self._advance(self.feed.advance())
+        finally:
+            self.heard_at = time.monotonic()
+            self.lateness.end(self.heard_at)
         return "ok"
 
-    async def switch(self, model: ModelSource) -> None:
+    async def switch(self, model: Model) -> None:
         """Move to a newly loaded model, or stay on the old one if the new one cannot take this stream."""
         self.offered_model = model
         try:
-            step = await asyncio.to_thread(lambda: self.monitor.switch(model.pipeline_for(self.hello.layout)))
-        except Exception as error:  # Whatever is wrong with the new model must not end the stream.
-            self._warn("model_kept", f"This stream stays on {self.model_label}. {model.label} fails: {error}")
+            step = await self.feed.switch(model)
+        except FpcgError as error:
+            self._warn(
+                "model_kept", f"This stream stays on {self.feed.model.label}. {model.label} fails: {error}"
+            )
             return
-        self.model_label = model.label
-        self._emit({"type": "model_changed", "time_s": self.time_s, "model": model.label})
+        about = {"model": model.label, "mother_checked": self.feed.traits.mother_checked}
+        self._emit({"type": "model_changed", "time_s": self.time_s} | about)
         self._show(step)
 
     async def finish(self, reason: str) -> None:
         """End the stream, and release the beats that the pipeline held back."""
         if self.ended is None:
-            await self._advance(self.monitor.finish)
+            await self._advance(self.feed.finish())
             self.ended = reason
+            await self.feed.close()
 
     def take_events(self) -> str:
         """The events since the last call, as a JSON array. They are logged before anyone hears of them."""
@@ -127,14 +129,21 @@ class Session:
         missed = max(0, self.event_count - seen)
         return [json.loads(event) for event in list(self._backlog)[-missed:]] if missed else []
 
-    def summary(self, stale_s: float) -> dict[str, Any]:
-        """The stream as `/v1/streams` lists it. Only a stream that is being fed has rates."""
-        silent_s = time.monotonic() - self.heard_at
+    def silent_s(self, now: float) -> float:
+        """How long the client has sent nothing, not counting its wait for a reply."""
+        return 0.0 if self.lateness.is_busy else now - self.heard_at
+
+    def summary(self, settings: Settings) -> dict[str, Any]:
+        """The stream as `/v1/streams` lists it. Only a stream that is being fed, on time, has rates."""
+        now, stale_s = time.monotonic(), settings.stale_s
+        silent_s, late_s = self.silent_s(now), self.lateness.late_s(now)
         rate, maternal = (self.display.latest.get(kind, {}) for kind in ("rate", "maternal_rate"))
         if self.ended:
             state = "ended"
         elif self.connection is None or silent_s > stale_s + min(self._frame_s, stale_s):
             state = "stale"
+        elif late_s > settings.late_s:
+            state = "late"
         elif rate.get("fhr_bpm") is not None:
             state = "live"
         else:
@@ -146,24 +155,22 @@ class Session:
             "state": state,
             "fhr_bpm": rate["fhr_bpm"] if state == "live" else None,
             "quality": rate["quality"] if state == "live" else None,
-            "mhr_bpm": None if state in ("stale", "ended") else maternal.get("mhr_bpm"),
+            "mhr_bpm": None if state in ("late", "stale", "ended") else maternal.get("mhr_bpm"),
+            "mother_checked": self.feed.traits.mother_checked,
             "warnings": self.display.current_warnings(self.time_s),
             "time_s": round(self.time_s, 3),
             "silent_s": round(silent_s, 1),
+            "late_s": 0.0 if state in ("stale", "ended") else round(late_s, 2),
             "sensor": self.hello.layout.sensor,
             "fs": self.hello.layout.fs,
             "channels": len(self.hello.layout.names),
-            "model": self.model_label,
+            "model": self.feed.model.label,
             "recording": "off" if not is_recording else "failing" if self._told_failure else "on",
         }
 
-    async def _advance(self, work: Callable[[], Step]) -> None:
+    async def _advance(self, step: Awaitable[Step]) -> None:
         try:
-            if self._slow_steps_left:
-                step = await asyncio.wrap_future(_SLOW_LANE.submit(self._timed, work))
-            else:
-                step = self._timed(work)
-            self._show(step)
+            self._show(await step)
         except Exception as error:  # A stage's fault ends its own stream only.
             self.ended = "pipeline_failed"
             _log.error(
@@ -172,16 +179,10 @@ class Session:
                 error,
                 exc_info=not isinstance(error, FpcgError),
             )
+            await self.feed.close()
             raise ProtocolError(
                 "pipeline_failed", f"The pipeline failed, and the stream has ended: {error}"
             ) from error
-
-    def _timed(self, work: Callable[[], Step]) -> Step:
-        started_s = time.thread_time()
-        step = work()
-        is_slow = time.thread_time() - started_s > _SLOW_STEP_S
-        self._slow_steps_left = _SLOW_STEPS if is_slow else max(0, self._slow_steps_left - 1)
-        return step
 
     def _show(self, step: Step) -> None:
         self.display.add_signal(step)

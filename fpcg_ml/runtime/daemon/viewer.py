@@ -20,7 +20,12 @@ async def serve_viewer(connection: Connection, hub: Hub, wish: dict[str, Any]) -
     while True:
         name = wish.get("stream")
         session = hub.sessions.get(name) if isinstance(name, str) else None
-        update: dict[str, Any] = {"type": "update", "model": hub.model.label, "streams": hub.summaries()}
+        update: dict[str, Any] = {
+            "type": "update",
+            "model": hub.model.label,
+            "load": round(hub.pool.load, 2),
+            "streams": hub.summaries(),
+        }
         if session:
             is_first = session.id != shown_id
             shown_id, sent = session.id, {} if is_first else sent

@@ -7,7 +7,9 @@ const RECONNECT_MS = 5000;
 const FRAME_MS = 40;
 const KEPT_POINTS = 20 * 60 * 4;
 const NO_VALUE = "– –";
-const STATE_NAMES = { live: "LIVE", starting: "LISTENING", lost: "SIGNAL LOST", stale: "STALE", ended: "ENDED" };
+const STATE_NAMES = { live: "LIVE", starting: "LISTENING", lost: "SIGNAL LOST", late: "LATE", stale: "STALE", ended: "ENDED" };
+// The warnings that put the trace itself in doubt, the gravest first.
+const DOUBTS = { rates_coincide: "MAY BE THE MOTHER", two_hearts: "TWO HEARTS", irregular_rhythm: "IRREGULAR RHYTHM" };
 const NO_RATES = { fhr_bpm: null, mhr_bpm: null, quality: null };
 
 const element = (id) => document.getElementById(id);
@@ -60,6 +62,7 @@ function receive(message) {
   }
   [heardAt, refusal, streams] = [performance.now(), "", message.streams];
   element("model").textContent = `serving ${message.model}`;
+  element("load").textContent = `${Math.round(100 * message.load)} % of capacity`;
   if (!chosen && streams.length) return choose(streams[0]);
   if (chosen) chosen = streams.find(({ stream }) => stream === chosen.stream) ?? { ...chosen, ...NO_RATES, state: "ended" };
   if (detail && detail.id !== chosen.id) detail = null;
@@ -104,6 +107,8 @@ function render() {
 function renderList() {
   const list = element("streams");
   element("count").textContent = `· ${streams.length}`;
+  const late = streams.map(asShown).filter(({ state }) => state === "late").length;
+  element("late").textContent = late ? `· ${late} late` : "";
   const names = new Set(streams.map(({ stream }) => stream));
   for (const [name, row] of rows) {
     if (!names.has(name)) rows.delete(name) && row.remove();
@@ -118,10 +123,12 @@ function renderList() {
     }
     const row = rows.get(stream.stream);
     const [name, rate, state] = row.children;
-    const isWarned = stream.state === "live" && (stream.warnings.length > 0 || stream.recording === "failing");
+    // Two hearts or the mother's may be why there is no rate.
+    const doubt = ["live", "lost", "starting"].includes(stream.state) && Object.keys(DOUBTS).find((code) => stream.warnings.includes(code));
+    const isWarned = Boolean(doubt) || (stream.state === "live" && (stream.warnings.length > 0 || stream.recording === "failing"));
     name.textContent = stream.stream;
     rate.textContent = rounded(stream.fhr_bpm);
-    state.textContent = STATE_NAMES[stream.state] + (isWarned ? " · WARNING" : "");
+    state.textContent = STATE_NAMES[stream.state] + (isWarned ? ` · ${DOUBTS[doubt] ?? "WARNING"}` : "");
     row.dataset.state = stream.state;
     row.classList.toggle("warned", isWarned);
     row.setAttribute("aria-current", stream.stream === chosen?.stream);
@@ -133,6 +140,7 @@ function renderMonitor(stream) {
     live: detail?.rate.length ? `About ${Math.round(stream.time_s - detail.rate.at(-1)[0])} s behind the sensor.` : "",
     starting: "Looking for a fetal heart.",
     lost: "Samples arrive, but no fetal heart is found in them.",
+    late: `The daemon is ${stream.late_s.toFixed(1)} s behind with this stream. The charts are not current.`,
     stale: isOffline() ? "The daemon does not answer." : `No samples for ${Math.round(stream.silent_s)} s. The charts are old.`,
     ended: "This stream is over. The charts are old.",
   };
@@ -143,12 +151,14 @@ function renderMonitor(stream) {
     state: STATE_NAMES[stream.state],
     reason: reasons[stream.state],
     fhr: rounded(stream.fhr_bpm),
+    checked: stream.mother_checked ? "Checked against the mother's heart" : "Not checked against the mother's heart",
     mhr: rounded(stream.mhr_bpm),
     quality: rounded(stream.quality, 100),
   };
   for (const [id, text] of Object.entries(texts)) setText(element(id), String(text));
   element("monitor").dataset.state = stream.state;
   element("monitor").classList.toggle("no-mother", detail?.rate.length > 8 && !detail.maternal_rate.length);
+  element("checked").classList.toggle("unchecked", !stream.mother_checked);
   element("level").style.width = `${100 * (stream.quality ?? 0)}%`;
   document.title = `${STATE_NAMES[stream.state]} · ${stream.stream} · fpcg-ml`;
 
@@ -162,7 +172,7 @@ function renderMonitor(stream) {
 }
 
 function listWarnings(node, warnings) {
-  const lines = warnings.map((each) => `${clock(each.time_s)} · ${each.message}`);
+  const lines = warnings.map((each) => [clock(each.time_s), DOUBTS[each.code], each.message].filter(Boolean).join(" · "));
   if (node.textContent !== lines.join("")) {
     node.replaceChildren(...lines.map((textContent) => Object.assign(document.createElement("p"), { textContent })));
   }

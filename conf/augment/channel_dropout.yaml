@@ -1,0 +1,2 @@
+_target_: fpcg_ml.training.augmentations.ChannelDropout
+share: 0.2

@@ -1,0 +1,2 @@
+_target_: fpcg_ml.training.augmentations.Gain
+max_db: 6.0

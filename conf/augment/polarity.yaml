@@ -1,0 +1,1 @@
+_target_: fpcg_ml.training.augmentations.Polarity

@@ -1,0 +1,2 @@
+_target_: fpcg_ml.training.augmentations.Tilt
+max_db_per_octave: 4.0

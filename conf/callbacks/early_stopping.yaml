@@ -1,0 +1,3 @@
+_target_: lightning.pytorch.callbacks.EarlyStopping
+monitor: val/loss
+patience: 5

@@ -1,0 +1,16 @@
+# @package _global_
+# Rebuilds detector=learned (docs/models/beat_detector.md).
+defaults:
+  - override /data: scenes
+  - override /model: learned_mask
+  - override /detector: learned
+  - override /optimizer: muon
+  - override /scheduler: cosine
+
+init_from: scratch
+data: {drawn: 6000, drawn_for: detector, records: 12}
+fit: {stages: [detector], window_s: 12.0, batch_size: 16, lr: 0.0035, num_workers: 1}
+optimizer: {weight_decay: 0.04}
+scheduler: {warmup_share: 0.02}
+trainer: {max_epochs: 20, limit_val_batches: 0}
+tracking: {plots: false}

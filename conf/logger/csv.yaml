@@ -1,0 +1,2 @@
+# Writes to mlruns/logs.
+_target_: lightning.pytorch.loggers.CSVLogger

@@ -1,0 +1,2 @@
+_target_: fpcg_ml.training.optimizers.warm_cosine
+warmup_share: 0.05

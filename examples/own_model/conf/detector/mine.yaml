@@ -1,0 +1,2 @@
+_target_: my_detector.MyDetector
+width: 32

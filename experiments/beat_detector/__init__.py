@@ -1,1 +1,0 @@
-"""Rebuilds the learned beat detector and scores it on held-out women."""

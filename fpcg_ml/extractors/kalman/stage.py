@@ -1,0 +1,204 @@
+"""The Kalman canceller as a streaming stage, steered by rules or by two small networks.
+
+`fpcg_ml.models.KalmanLayer` is the readable, trainable definition; docs/methods/cancellers.md explains it.
+"""
+
+from dataclasses import dataclass, fields
+from typing import Any
+
+import numpy as np
+
+from fpcg_ml.errors import FpcgError
+from fpcg_ml.extractors.canceller import is_between, require, require_reference
+from fpcg_ml.extractors.kalman import kalman_blend, kalman_filters, spectra
+from fpcg_ml.extractors.kalman.kalman_state import HELD, Row, Rules, new_row, new_sliding, rules_from
+from fpcg_ml.extractors.kalman.spectra import BINS, BLOCK, FRAMES, HOP, LAG_BLOCKS
+from fpcg_ml.kernels.onnx_session import session_for
+from fpcg_ml.stages import RATE_HZ, Extractor, Signals
+
+MAX_REFERENCES = 8
+_LAG = LAG_BLOCKS * BLOCK + HOP
+"""From the first sample that a step outputs to the first sample of the block that it learns from."""
+_STEP_SPAN = _LAG + BLOCK + spectra.AFTER
+
+
+@dataclass
+class _State:
+    rules: Rules
+    rows: list[Row]
+    sliding: np.ndarray
+    wanted: np.ndarray
+    networks: "_Networks | None"
+    empty: Signals
+    waiting: list[Signals]
+    """Input from the next output sample on. A stream starts with `_LAG` samples of silence."""
+    waiting_samples: int = _LAG
+    blocks: int = 0
+
+
+@dataclass(frozen=True)
+class KalmanCanceller(Extractor):
+    """Cancels the mother's heart with a slow and a fast filter, trusting each time-frequency cell as far as
+    the fetus is quiet in it. The output is limited to 5-250 Hz. All settings are positive.
+    """
+
+    memory_s: float = 8.0
+    """Of the slow filter."""
+    fast_memory_s: float = 1.2
+    surge_power: float = 2.0
+    """The fast filter's memory shrinks with this power of a surge in its error."""
+    stay_odds: float = 180.0
+    """Against the slow filter restarting from the fast one, in a block where it does no worse."""
+    restart_power: float = 12.0
+    """Those odds fall with this power of the ratio of their errors."""
+    gain_variance: float = 7e-4
+    """Of the path's relative gain from one block to the next: breathing."""
+    prior_floor: float = 2e-4
+    """The prior variance of an unused tap, between channels of equal power."""
+    prior_share: float = 1.8
+    """How much of the nearby taps' squares is added to that."""
+    noise_share: float = 0.045
+    """How much of a bin's usual noise is added to the noise seen in a cell."""
+    smooth_frames: float = 0.3
+    smooth_bins: float = 1.1
+    """The width of the Gaussian that gathers the noise of a cell."""
+    gain_frames: float = 1.6
+    """The width of the Gaussian over which the output's gain is fitted."""
+    gain_stiffness: float = 27.0
+    """The prior precision of that gain."""
+    frame_sharpness: float = 4.5
+    block_sharpness: float = 1.2
+    """A candidate's weight in the output falls with these powers of its error in the frame and the block."""
+    future_odds: float = 3.0
+    fast_odds: float = 0.25
+    raw_odds: float = 0.02
+    """The weight of the later slow filter, the fast one and no filter, against the earlier slow filter."""
+    mask_strength: float = 1.5e-4
+    """The share of the cancelled power that is taken to be left over, and masked."""
+
+    def __post_init__(self) -> None:
+        for rule in RULES:
+            value = getattr(self, rule)
+            require(is_between(value, 1e-30, 1e30), "Kalman canceller", rule, "a positive number", value)
+
+    @property
+    def lookahead_s(self) -> float:
+        return spectra.LATENCY / RATE_HZ
+
+    def _networks(self) -> "_Networks | None":
+        return None
+
+    def start(self, empty: Signals) -> _State:
+        require_reference("This model", empty)
+        rows, channels = len(empty.abdominal), len(empty.thoracic)
+        if channels > MAX_REFERENCES:
+            raise FpcgError(
+                f"This model takes at most {MAX_REFERENCES} chest channels, not {channels}. "
+                "Choose fewer with --thoracic."
+            )
+        parts = empty.abdominal, empty.thoracic, empty.breathing
+        abdominal, thoracic, breathing = (np.zeros((len(part), _LAG)) for part in parts)
+        return _State(
+            rules_from({rule: float(getattr(self, rule)) for rule in RULES}),
+            [new_row(channels) for _ in range(rows)],
+            new_sliding(channels),
+            np.zeros((HELD, rows, FRAMES, 2 * BINS)),
+            self._networks(),
+            empty[:0],
+            [Signals(abdominal, thoracic, breathing, np.ones(_LAG, dtype=bool))],
+        )
+
+    def process(self, state: _State, chunk: Signals, final: bool = False) -> Signals:
+        if len(chunk):
+            state.waiting.append(chunk)
+            state.waiting_samples += len(chunk)
+        if state.waiting_samples < _STEP_SPAN and not final:
+            return state.empty
+        waiting = Signals.join(state.waiting)
+        samples, valid = np.vstack([waiting.abdominal, waiting.thoracic]), waiting.valid
+        steps = -(-len(waiting) // BLOCK) if final else (len(waiting) - _STEP_SPAN) // BLOCK + 1
+        if final and steps:
+            # Holding the last value ends the breathing swing without a step, which would ring like a beat.
+            samples, valid = (
+                np.pad(samples, ((0, 0), (0, _STEP_SPAN)), "edge"),
+                np.pad(valid, (0, _STEP_SPAN)),
+            )
+        lead_in = max(0, _LAG - state.blocks * BLOCK)
+        fetal = np.empty((len(state.rows), steps * BLOCK))
+        for start in range(0, steps * BLOCK, BLOCK):
+            span = slice(start + _LAG - spectra.BEFORE, start + _STEP_SPAN)
+            _step(state, samples[:, span].copy(), valid[span], fetal[:, start : start + BLOCK])
+        done = min(steps * BLOCK, len(waiting))
+        state.waiting, state.waiting_samples = [waiting[done:]], len(waiting) - done
+        return waiting[lead_in:done].with_abdominal(fetal[:, lead_in:done])
+
+
+RULES = tuple(field.name for field in fields(KalmanCanceller))
+
+
+@dataclass(frozen=True)
+class LearnedCanceller(KalmanCanceller):
+    """The Kalman canceller with two ONNX networks that correct its rules, block by block.
+
+    `steering` sets each cell's noise and the filters' forgetting. `mixing` blends and masks the output.
+    """
+
+    steering: bytes = b""
+    mixing: bytes = b""
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if not all(isinstance(model, bytes) and model for model in (self.steering, self.mixing)):
+            raise FpcgError(
+                "The learned canceller needs ONNX files: give steering and mixing as {_file_: PATH}."
+            )
+
+    def _networks(self) -> "_Networks":
+        return _Networks(self.steering, self.mixing)
+
+
+class _Networks:
+    """Runs the sessions on a row's buffers."""
+
+    def __init__(self, steering: bytes, mixing: bytes) -> None:
+        self._steering, self._mixing = session_for(steering), session_for(mixing)
+        row = new_row(1)
+        _require_fit(
+            self._steering, "steering", self._steering_inputs(row), (row.log_factor, row.steps, row.memory)
+        )
+        _require_fit(self._mixing, "mixing", {"features": row.features}, (row.mix_steps,))
+
+    @staticmethod
+    def _steering_inputs(row: Row) -> dict[str, np.ndarray]:
+        return {"cells": row.cells, "summary": row.summary, "memory": row.memory}
+
+    def steer(self, row: Row) -> None:
+        row.log_factor[:], row.steps[:], row.memory[:] = self._steering.run(None, self._steering_inputs(row))
+
+    def mix(self, row: Row) -> None:
+        row.mix_steps[:] = self._mixing.run(None, {"features": row.features})[0]
+
+
+def _require_fit(
+    session: Any, name: str, inputs: dict[str, np.ndarray], outputs: tuple[np.ndarray, ...]
+) -> None:
+    takes = {port.name: tuple(port.shape) for port in session.get_inputs()}
+    gives = [tuple(port.shape) for port in session.get_outputs()]
+    if takes != {key: value.shape for key, value in inputs.items()} or gives != [x.shape for x in outputs]:
+        raise FpcgError(f"This ONNX model is not the learned canceller's {name} network. Check the config.")
+
+
+def _step(state: _State, window: np.ndarray, valid: np.ndarray, fetal: np.ndarray) -> None:
+    """Learn from one block, and fill `fetal` (rows, BLOCK) with the one from LAG_BLOCKS before."""
+    slot, networks = state.blocks % HELD, state.networks
+    spectra.analyse(window, state.wanted[slot], state.sliding[slot])
+    for index, row in enumerate(state.rows):
+        block = state.sliding, state.wanted, index, slot
+        if kalman_filters.observe(row, *block, valid) and networks:
+            networks.steer(row)
+        kalman_filters.update(row, state.rules, *block)
+        kalman_blend.compare(row, state.rules, *block)
+        if networks:
+            networks.mix(row)
+        kalman_blend.blend(row, state.rules, fetal[index])
+    state.blocks += 1

@@ -1,0 +1,259 @@
+"""Beats from a table of labels: points or spans, of one kind or several, or a flag for each moment."""
+
+import re
+from dataclasses import dataclass, field, replace
+from itertools import takewhile
+
+import numpy as np
+
+from fpcg_ml.errors import FpcgError
+from fpcg_ml.formats.cells import is_missing
+from fpcg_ml.formats.label_columns import TimeColumn, states_unit, time_columns, times_in
+from fpcg_ml.formats.label_kinds import Kind, codes_of, kinds_of
+from fpcg_ml.formats.shared_table import RECORD_COLUMNS
+from fpcg_ml.formats.sheet import Sheet
+
+_LONGEST_SOUND_S = 0.25
+_LONGEST_UNNAMED_SPAN_S = 0.15
+"""Two bare columns that lie further apart may be S1 and S2."""
+
+
+@dataclass(frozen=True)
+class Labels:
+    """What a label file says, in seconds. Beats are (beats,), and stretches (stretches, 2)."""
+
+    beats_s: np.ndarray
+    maternal_beats_s: np.ndarray = field(default_factory=lambda: np.empty(0))
+    unlabelled_s: np.ndarray = field(default_factory=lambda: np.empty((0, 2)))
+
+
+@dataclass(frozen=True)
+class _Times:
+    """The times of the rows as stored, and the columns that they came from."""
+
+    starts: np.ndarray
+    ends: np.ndarray | None
+    unit: str | None
+    columns: tuple[int, ...]
+
+
+def labels_of(sheet: Sheet, fs: float | None, duration_s: float | None, notes: list[str]) -> Labels:
+    """`fs` and `duration_s` are the recording's, where known. They tell what sample numbers stand for."""
+    if not sheet.rows:
+        return Labels(np.empty(0))
+    titles = [] if sheet.names else list(takewhile(_is_title, sheet.rows[:-1]))
+    if titles:
+        notes.append(f"Took {titles[0][1][0][:40]!r} above the labels for a title.")
+        sheet = replace(sheet, rows=sheet.rows[len(titles) :])
+    per_sample = _per_sample_times(sheet, fs, duration_s)
+    if per_sample or not sheet.names:
+        return _read(sheet, per_sample or _unnamed_times(sheet), fs, duration_s, notes)
+    fetal, maternal = (_named_times(sheet, marks) for marks in ("beat", "maternal"))
+    if fetal is None and maternal is None:
+        raise FpcgError(
+            f"No column holds times. Head one time_s, time_ms or sample. It has: {_listed(sheet)}."
+        )
+    labels = _read(sheet, fetal, fs, duration_s, notes) if fetal else Labels(np.empty(0))
+    if maternal:
+        labels = replace(labels, maternal_beats_s=_read(sheet, maternal, fs, duration_s, notes).beats_s)
+    return labels
+
+
+def _is_title(row: tuple[int, list[str]]) -> bool:
+    """A single word may instead be the name of a column that we do not know."""
+    first, *others = row[1]
+    return (
+        not any(others)
+        and bool(re.match(r"[^\W\d]", first))
+        and (" " in first or bool(others))
+        and not re.search(r" \d+\.\d+$", first)
+    )
+
+
+def _cells(sheet: Sheet, column: int) -> list[str]:
+    return [cells[column] for _, cells in sheet.rows]
+
+
+def _listed(sheet: Sheet) -> str:
+    return ", ".join(sheet.names[:12])
+
+
+def _counts_rows(sheet: Sheet, column: int) -> bool:
+    cells = _cells(sheet, column)
+    return (
+        all(map(str.isdecimal, cells)) and len(cells) > 1 and np.median(np.diff(times_in(sheet, column))) <= 1
+    )
+
+
+def _per_sample_times(sheet: Sheet, fs: float | None, duration_s: float | None) -> _Times | None:
+    """One column with a flag or a state for each sample of the recording."""
+    count = len(sheet.rows)
+    if len(sheet.rows[0][1]) > 1 or count < 20 or codes_of(_cells(sheet, 0)) is None:
+        return None
+    if not (fs and duration_s and abs(count - fs * duration_s) <= 2):
+        raise FpcgError(f"Its {count} flags or states are not one for each sample. Add a column time_s.")
+    return _Times(np.arange(count) / fs, None, "seconds", ())
+
+
+def _named_times(sheet: Sheet, marks: str) -> _Times | None:
+    def holds_times(column: TimeColumn) -> bool:
+        """A column called `beat` may as well count the beats, flag them or name their kind."""
+        cells = _cells(sheet, column.number)
+        if column.unit == "seconds" or sheet.names[column.number].startswith("sample"):
+            return True
+        numbers = sum(sheet.dialect.is_number(cell) or states_unit(cell) for cell in cells)
+        is_coded = len(cells) > 2 and codes_of(cells) is not None
+        has_numbers = 2 * numbers > sum(not is_missing(cell) for cell in cells)
+        return has_numbers and not is_coded and not _counts_rows(sheet, column.number)
+
+    found = [column for column in time_columns(sheet.names) if column.marks == marks and holds_times(column)]
+    found.sort(key=lambda column: ("seconds", "samples", None).index(column.unit))
+    point, start, end, length = (
+        next((column for column in found if column.edge == edge), None)
+        for edge in ("point", "start", "end", "duration")
+    )
+    if start and (not point or (not point.unit and (end or start.unit))):
+        if end:
+            ends: np.ndarray | None = times_in(sheet, end.number)
+        else:
+            ends = (
+                times_in(sheet, start.number) + np.nan_to_num(times_in(sheet, length.number))
+                if length
+                else None
+            )
+        other = end or length
+        if other and {start.unit, other.unit} == {"seconds", "samples"}:
+            raise FpcgError("Its spans mix seconds and samples. Give their start and end in one unit.")
+        return _times(sheet, start, ends, other)
+    return _times(sheet, point, None, None) if point else None
+
+
+def _times(sheet: Sheet, first: TimeColumn, ends: np.ndarray | None, last: TimeColumn | None) -> _Times:
+    unit = "seconds" if any(map(states_unit, _cells(sheet, first.number)[:5])) else first.unit
+    columns = (first.number, last.number) if last else (first.number,)
+    return _Times(times_in(sheet, first.number), ends, unit, columns)
+
+
+def _unnamed_times(sheet: Sheet) -> _Times:
+    def is_time(cell: str) -> bool:
+        return sheet.dialect.is_number(cell) or states_unit(cell)
+
+    first_row = sheet.rows[0][1]
+    numeric = [
+        column
+        for column in range(len(first_row))
+        if 2 * sum(map(is_time, cells := _cells(sheet, column))) >= sum(not is_missing(c) for c in cells) > 0
+    ]
+    if not numeric or not (is_time(first_row[numeric[0]]) or is_missing(first_row[numeric[0]])):
+        raise FpcgError(
+            f"No column is called time_s, time_ms or sample. It starts with {' '.join(first_row)[:60]!r}."
+        )
+    if len(numeric) > 1 and _counts_rows(sheet, numeric[0]) and codes_of(_cells(sheet, numeric[1])) is None:
+        numeric.pop(0)
+    starts = times_in(sheet, numeric[0])
+    steps = np.diff(np.unique(starts[np.isfinite(starts)]))
+    later = []
+    for column in numeric[1:3]:
+        lengths = (
+            times_in(sheet, column) - starts if all(map(is_time, _cells(sheet, column))) else -np.ones(1)
+        )
+        if (lengths >= 0).mean() > 0.9 and (len(steps) < 2 or np.median(lengths) <= 1.5 * np.median(steps)):
+            later.append(column)
+    if later[:1] != numeric[1:2] or not later:
+        return _times(sheet, TimeColumn(numeric[0]), None, None)
+    if len(later) > 1 and len(steps) > 4:
+        raise FpcgError("It has several columns of times and no header. Head the one with the beats time_s.")
+    return _times(sheet, TimeColumn(numeric[0]), times_in(sheet, later[0]), TimeColumn(later[0]))
+
+
+def _read(
+    sheet: Sheet, times: _Times, fs: float | None, duration_s: float | None, notes: list[str]
+) -> Labels:
+    rows = np.argsort(times.starts, kind="stable")[: np.isfinite(times.starts).sum()]
+    if not len(rows):
+        return Labels(np.empty(0))
+    if len(rows) < len(sheet.rows) and len(time_columns(sheet.names)) < 2:
+        line = sheet.rows[int(np.isfinite(times.starts).argmin())][0]
+        notes.append(
+            f"Left out {len(sheet.rows) - len(rows)} label(s) with no time, the first in line {line}."
+        )
+    starts = times.starts[rows]
+    ends = starts if times.ends is None else np.where(np.isnan(times.ends[rows]), starts, times.ends[rows])
+    if (backward := rows[ends < starts]).size:
+        raise FpcgError(f"Line {sheet.rows[backward[0]][0]}: the label ends before it starts.")
+    on_grid = _is_grid(starts, times.unit, fs)
+    told = []
+    for column in set(range(len(sheet.rows[0][1]))) - set(times.columns):
+        name, cells = sheet.names[column] if sheet.names else "", _cells(sheet, column)
+        if name not in RECORD_COLUMNS and (name or not sheet.names):
+            kinds = kinds_of(name, [cells[row] for row in rows], starts, on_grid)
+            told += [] if kinds is None else [kinds]
+    kinds = np.max(told, axis=0) if told else np.full(len(rows), Kind.BEAT)
+    if remarks := [sheet.rows[row][0] for row in rows[kinds == Kind.REMARK]]:
+        notes.append(f"Left out {len(remarks)} label(s) that mark no beat, the first in line {min(remarks)}.")
+    if not np.isin(kinds, (Kind.BEAT, Kind.MATERNAL)).any():
+        raise FpcgError(f"None of its {len(rows)} labels is a beat. Mark the beats S1, or R in an ECG.")
+    if on_grid and told:
+        firsts = np.flatnonzero(np.diff(kinds, prepend=-1))
+        starts, ends, kinds = starts[firsts], ends[np.append(firsts[1:], len(kinds)) - 1], kinds[firsts]
+    elif times.ends is None and (kinds == Kind.BETWEEN).any():
+        ends = np.append(starts[1:], starts[-1])  # Each state lasts until the next one begins.
+    is_beat = kinds == (Kind.BEAT if (kinds == Kind.BEAT).any() else Kind.MATERNAL)
+    per_second = _per_second(times, starts[is_beat], fs, duration_s, notes)
+    spans_s = np.column_stack([starts, ends]) / per_second
+    _check_spans(spans_s[is_beat], is_bare=not sheet.names and len(sheet.rows[0][1]) == 2)
+    beats_s = spans_s[kinds == Kind.BEAT].mean(axis=1)
+    holds_no_beat = np.ptp(np.searchsorted(np.sort(beats_s), spans_s), axis=1) == 0
+    unlabelled = (kinds == Kind.UNLABELLED) | ((kinds == Kind.NOISE) & holds_no_beat)
+    return Labels(
+        beats_s, spans_s[kinds == Kind.MATERNAL].mean(axis=1), spans_s[unlabelled & (ends > starts)]
+    )
+
+
+def _is_grid(starts: np.ndarray, unit: str | None, fs: float | None) -> bool:
+    """Whether the rows follow one another evenly, and faster than any heart."""
+    steps = np.diff(starts)
+    if len(steps) < 8:
+        return False
+    step = np.median(steps)
+    is_short = (
+        step == 1 if unit is None and step >= 1 else step / ((fs or 1000) if unit == "samples" else 1) < 0.15
+    )
+    return bool(is_short and np.mean(np.abs(steps - step) <= 0.1 * step) > 0.9)
+
+
+def _per_second(
+    times: _Times, beats: np.ndarray, fs: float | None, duration_s: float | None, notes: list[str]
+) -> float:
+    """Stored units in a second. Whole numbers with no unit are taken for what alone fits the recording."""
+    if times.unit == "samples":
+        if fs is None:
+            raise FpcgError("It counts samples, and their rate is not known here. Give the times as time_s.")
+        return fs
+    stored = times.starts[np.isfinite(times.starts)]
+    if times.unit or len(beats) < 3 or (stored != stored.round()).any():
+        return 1.0
+    step = np.median(np.diff(beats))
+    paces_s = {"milliseconds": (1000.0, 0.25, 1.2)} | ({"samples": (fs, 0.2, 2.0)} if fs else {})
+    fitting = {
+        count: name
+        for name, (count, shortest_s, longest_s) in paces_s.items()
+        if shortest_s <= step / count <= longest_s and beats[-1] / count <= (duration_s or np.inf) + 0.5
+    }
+    if len(fitting) != 1 or (duration_s is None and "samples" not in fitting.values()):
+        raise FpcgError(
+            "Its whole numbers could be samples or milliseconds. Head them 'sample' or 'time_ms'."
+        )
+    ((count, name),) = fitting.items()
+    if fs != 1000:
+        notes.append(f"Took the labels' whole numbers as {name}: nothing else fits the recording.")
+    return count
+
+
+def _check_spans(spans_s: np.ndarray, is_bare: bool) -> None:
+    length_s = np.median(spans_s[:, 1] - spans_s[:, 0])
+    if length_s > (_LONGEST_UNNAMED_SPAN_S if is_bare else _LONGEST_SOUND_S):
+        raise FpcgError(
+            f"Its spans last {length_s:.2g} s, too long for one heart sound, so their middle is no beat. "
+            "Give the beats in a column headed time_s."
+        )

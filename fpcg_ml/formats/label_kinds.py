@@ -1,0 +1,166 @@
+"""What each row of a label table marks: a beat, the mother's beat, an unlabelled stretch, or none of them."""
+
+import re
+from collections import Counter
+from enum import IntEnum
+
+import numpy as np
+
+from fpcg_ml.errors import FpcgError
+from fpcg_ml.formats.cells import is_missing
+from fpcg_ml.formats.timestamps import words_of
+
+
+class Kind(IntEnum):
+    """Where two columns disagree on a row, the greater kind holds."""
+
+    BEAT = 0
+    MATERNAL = 1
+    OTHER_SOUND = 2
+    BETWEEN = 3
+    """Systole, diastole, or a flag that is off."""
+    REMARK = 4
+    NOISE = 5
+    UNLABELLED = 6
+
+
+FETAL_WORDS = {"fetal", "foetal", "fetus", "foetus", "baby", "f", "fs1", "fqrs", "fecg", "fpcg"}
+MATERNAL_WORDS = {"maternal", "mother", "mom", "mum", "mat", "m", "ms1", "mqrs", "mecg", "mpcg"}
+BEAT_WORDS = {
+    "s1",
+    "lub",
+    "first",
+    "beat",
+    "beats",
+    "heartbeat",
+    "peak",
+    "peaks",
+    "qrs",
+    "r",
+    "rpeak",
+    "rpeaks",
+}
+OTHER_SOUND_WORDS = {"s2", "fs2", "ms2", "dub", "s3", "s4", "murmur"}
+_WORDS = (
+    (Kind.BETWEEN, {"systole", "diastole", "sys", "dia", "systolic", "diastolic"}),
+    (Kind.OTHER_SOUND, OTHER_SOUND_WORDS | {"second", "p", "t"}),
+    (Kind.MATERNAL, MATERNAL_WORDS),
+    (Kind.BEAT, FETAL_WORDS | BEAT_WORDS | {"n", "normal"}),
+)
+_KNOWN = {"heart", "sound", "wave", "s"}.union(*(words for _, words in _WORDS))
+_UNLABELLED = re.compile(r"(unlabell?ed|unannotated|not labell?ed|signal loss|no signal)( .*)?")
+_NOISE = re.compile(r"nois[ey]|art[ei]facts?|unclear|unsure")
+_KIND_COLUMNS = {"label", "kind", "type", "class", "state", "sound", "event", "annotation", "text", "heart"}
+_KEEP_COLUMNS = FETAL_WORDS | BEAT_WORDS | _KIND_COLUMNS | {"flag", "mask", "valid", "keep", "accepted"}
+_FLAGS = {"true": "1", "yes": "1", "false": "0", "no": "0"}
+_STATES = (Kind.UNLABELLED, Kind.BEAT, Kind.BETWEEN, Kind.OTHER_SOUND, Kind.BETWEEN)
+
+
+def kinds_of(name: str, cells: list[str], starts: np.ndarray, on_grid: bool) -> np.ndarray | None:
+    """(rows,) of `Kind` if the column tells kinds, else None. `name` is empty if the table has no header.
+
+    The rows are in order of time. `on_grid` says that they are too close and even to be beats.
+    """
+    words = set(name.split("_")) - {""}
+    codes = codes_of(cells)
+    if codes is not None:
+        return _coded_kinds(words, codes, starts, on_grid)
+    texts = [_plain(cell) for cell in cells]
+    known = {text: _kind_of(text) for text in set(texts)}
+    has_kinds = 2 * sum(known[text] is not None for text in texts) > len(texts)
+    if not any(texts):
+        return None
+    if not (has_kinds or not words or words & _KIND_COLUMNS):
+        return None if on_grid else _remarks_between_beats(texts, starts)
+    unknown = Counter(text for text in texts if known[text] is None)
+    if Kind.BEAT not in known.values() and unknown:
+        # Without a word that we know, the one text that most rows have marks the beats.
+        (usual, count), *rarer = unknown.most_common()
+        if rarer and (rarer[0][1] > max(2, count // 4) or count == 1):
+            raise FpcgError(
+                f"Its rows are marked {usual[:30]!r}, {rarer[0][0][:30]!r} and so on, and it is unclear "
+                "which are beats. Mark the beats S1. If these are recordings, head the column 'file'."
+            )
+        known[usual] = Kind.BEAT
+    elif "" in unknown:
+        if Kind.OTHER_SOUND in known.values() and not words:
+            raise FpcgError(f"The label at {starts[texts.index('')]:g} has no text. Mark it S1 or S2.")
+        known[""] = Kind.BETWEEN if on_grid else Kind.BEAT
+    if on_grid and "" in unknown and len(unknown) > 1:
+        known = {text: Kind.BEAT if kind is None else kind for text, kind in known.items()}
+        known[""] = Kind.BETWEEN
+    return np.array([Kind.REMARK if known[text] is None else known[text] for text in texts])
+
+
+def codes_of(cells: list[str]) -> np.ndarray | None:
+    """The column as whole numbers, if it holds a few one-digit codes or flags and nothing else."""
+    spelled = {
+        cell: re.sub(r"[.,]0*(e\+00)?$", "", _FLAGS.get(cell.lower(), cell)) or "0" for cell in set(cells)
+    }
+    if len(spelled) > 6 or not any(cells) or not all(re.fullmatch(r"\d", code) for code in spelled.values()):
+        return None
+    return np.array([int(spelled[cell]) for cell in cells])
+
+
+def _remarks_between_beats(texts: list[str], starts: np.ndarray) -> np.ndarray | None:
+    """A note may describe its row's beat. It is a mere remark where the beats leave no room for another."""
+    is_noted = np.array([bool(text) for text in texts])
+    beats = starts[~is_noted]
+    if len(beats) < max(5, is_noted.sum()):
+        return None
+    step = np.median(np.diff(beats))
+    before, after = np.r_[-np.inf, beats], np.r_[beats, np.inf]
+    at = np.searchsorted(beats, starts)
+    room = np.minimum(starts - before[at], after[at] - starts)
+    return np.where(is_noted & (room < 0.55 * step), Kind.REMARK, Kind.BEAT)
+
+
+def _plain(cell: str) -> str:
+    """A label without its running number: `S1 12` is `s1`, and `12` is empty."""
+    if is_missing(cell) or re.fullmatch(r"[-+]?[\d.,:]+(e[-+]?\d+)?", cell, re.IGNORECASE):
+        return ""
+    words = words_of(re.sub(r"(?i)\b([fm]?s)[ _]?([1-4])(?!\d)", lambda m: m[1].lower() + m[2], cell))
+    return " ".join(filter(None, (w if w in _KNOWN else w.rstrip("0123456789") for w in words))) or cell
+
+
+def _kind_of(text: str) -> Kind | None:
+    if _UNLABELLED.fullmatch(text):
+        return Kind.UNLABELLED
+    if _NOISE.fullmatch(text):
+        return Kind.NOISE
+    words = text.split()
+    # `S1 faint` is a beat, but `fetal movement` and `no S1 here` are remarks.
+    if words and (set(words) <= _KNOWN or re.fullmatch("[fm]?s[12]", words[0])):
+        return next((kind for kind, marks in _WORDS if marks & set(words)), None)
+    return None
+
+
+def _coded_kinds(words: set[str], codes: np.ndarray, starts: np.ndarray, on_grid: bool) -> np.ndarray | None:
+    used = set(codes.tolist())
+    if used <= {0, 1}:
+        if words & MATERNAL_WORDS:
+            return None if on_grid else np.where(codes, Kind.MATERNAL, Kind.BEAT)
+        if words & OTHER_SOUND_WORDS:
+            return None if on_grid else np.where(codes, Kind.OTHER_SOUND, Kind.BEAT)
+        if words & _KEEP_COLUMNS and used == {0} and not on_grid:
+            return None
+        if words & _KEEP_COLUMNS or (on_grid and len(used) == 2):
+            return np.where(codes, Kind.BEAT, Kind.BETWEEN if on_grid else Kind.REMARK)
+    changes = codes[np.flatnonzero(np.diff(codes, prepend=-1))]
+    before, after = changes[:-1], changes[1:]
+    labelled = (before > 0) & (after > 0)
+    is_cycle = labelled.any() and np.mean((after == before % 4 + 1)[labelled]) > 0.7
+    is_told = not words or bool(words & _KIND_COLUMNS)
+    repeats = len(codes) > len(used) or np.median(np.diff(starts, prepend=starts[0])) < 0.25
+    if {1, 2, 3, 4} <= used <= {0, 1, 2, 3, 4} and is_cycle and repeats and (is_told or on_grid):
+        return np.array(_STATES)[codes]
+    if not is_told or len(used) == 1 or len(codes) < 2 * len(used):
+        return None
+    steps = np.diff(starts)
+    alternate = used in ({1, 2}, {1, 3}) and len(changes) > 0.9 * len(codes)
+    if alternate and np.median(steps[codes[:-1] == 1]) < np.median(steps[codes[:-1] != 1]):
+        return np.where(codes == 1, Kind.BEAT, Kind.OTHER_SOUND)
+    raise FpcgError(
+        f"Its rows have the codes {', '.join(map(str, sorted(used)))}, and it is unclear which are beats. "
+        "Mark the beats S1, or use the states 1 S1, 2 systole, 3 S2 and 4 diastole."
+    )

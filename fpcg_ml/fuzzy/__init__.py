@@ -1,1 +1,0 @@
-"""Sugeno fuzzy systems in NumPy: what the ANFIS module and its streaming stage share."""

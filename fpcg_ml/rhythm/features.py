@@ -1,0 +1,176 @@
+"""What the networks hear of any number of sensors: the first one's envelopes, and what the others add.
+
+The chest tells when the mother sounds. Further abdominal sensors tell where a sound comes from. Neither a
+channel's gain nor the order of the further sensors changes a feature.
+"""
+
+import numpy as np
+
+from fpcg_ml.kernels.jit import jit
+from fpcg_ml.rhythm.envelopes import BANDS, FRAME_HZ, log_envelopes, new_levels
+from fpcg_ml.rhythm.periodicity import FEATURES as ONE_VIEW
+from fpcg_ml.rhythm.periodicity import Periodicity
+
+MAX_SENSORS = 8
+"""Abdominal channels beyond these are not heard."""
+_CHEST = slice(2 * ONE_VIEW, 2 * ONE_VIEW + BANDS)
+_SLOPES = slice(_CHEST.stop, _CHEST.stop + BANDS)
+_HAS_CHEST, _HAS_ARRAY = _SLOPES.stop, _SLOPES.stop + 1
+BEAT_FEATURES = _HAS_ARRAY + 1
+MASK_FEATURES = BEAT_FEATURES + 3 * BANDS
+
+_MEMORY_FRAMES = 4.0 * FRAME_HZ
+_ECHO_BELS_PER_FRAME = 0.15
+_LOADING = 3e-3
+
+
+class BeatFeatures:
+    """The beat network's input, for one stream.
+
+    In order: the first sensor's envelopes and `Periodicity`; the same for a view with less of the mother; the
+    chest's envelopes; how strongly each band follows the chest; and whether there is a chest and an array.
+    What a set-up lacks is zero, and a chest channel counts as lacking while it is exactly silent.
+    """
+
+    def __init__(self) -> None:
+        self._levels, self._array_levels, self._chest_levels = new_levels(), new_levels(), new_levels()
+        self._periodicity, self._cleaned_periodicity = Periodicity(), Periodicity()
+        self._covariance: np.ndarray | None = None
+        self._array_frames = 0
+        self._regression = np.zeros((6, BANDS))
+
+    def push(self, abdominal: np.ndarray, chest: np.ndarray | None, valid: np.ndarray) -> np.ndarray:
+        """(frames, BEAT_FEATURES) from `abdominal` (sensors, frames, bands) and `chest` (frames, bands)."""
+        features = np.zeros((len(valid), BEAT_FEATURES), dtype=np.float32)
+        view = log_envelopes(abdominal[0], valid, self._levels)
+        features[:, :ONE_VIEW] = self._periodicity.push(view)
+        if len(abdominal) == 1 and chest is None:
+            return features
+        if len(abdominal) > 1:
+            array = abdominal[:MAX_SENSORS]
+            if self._covariance is None:
+                self._covariance = np.zeros((BANDS, len(array), len(array)), dtype=np.complex128)
+            size = _whitened_size(array, valid, self._covariance, self._array_frames)
+            self._array_frames += int(valid.sum())
+            view = log_envelopes(size, valid, self._array_levels)
+            features[:, _HAS_ARRAY] = 1
+        if chest is not None:
+            heard = chest.any(axis=1) | ~valid
+            features[:, _CHEST] = loudness = log_envelopes(chest, valid & heard, self._chest_levels)
+            rest, features[:, _SLOPES] = _less_the_chest(view, loudness, valid & heard, self._regression)
+            view, features[:, _HAS_CHEST] = np.where(heard[:, None], rest, view), heard
+        features[:, ONE_VIEW : 2 * ONE_VIEW] = self._cleaned_periodicity.push(view)
+        if len(abdominal) == 1:
+            features[~heard, ONE_VIEW : 2 * ONE_VIEW] = 0
+        return features
+
+
+class MaskFeatures:
+    """The mask network's input, for one abdominal channel: `BeatFeatures` of the canceller's output, how much
+    the canceller removes now and lately, and the output's spectrum.
+    """
+
+    def __init__(self) -> None:
+        self._beats = BeatFeatures()
+        self._powers = np.zeros((2, BANDS))
+
+    def push(
+        self, abdomen: np.ndarray, cancelled: np.ndarray, chest: np.ndarray, valid: np.ndarray
+    ) -> np.ndarray:
+        """(frames, MASK_FEATURES) from three subbands (frames, bands)."""
+        heard = self._beats.push(cancelled[None], chest, valid)
+        return np.hstack([heard, _removal(abdomen, cancelled, valid, self._powers)])
+
+
+@jit
+def _whitened_size(array: np.ndarray, valid: np.ndarray, covariance: np.ndarray, count: int) -> np.ndarray:
+    """(frames, bands): sqrt(x* R^-1 x), with R the sensors' recent covariance in that band.
+
+    Every direction gets equal power, so a faint source stands beside a loud one that comes from elsewhere.
+    """
+    sensors = len(array)
+    size = np.zeros(array.shape[1:], dtype=array.dtype)
+    lower, white = np.zeros((sensors, sensors), dtype=np.complex128), np.zeros(sensors, dtype=np.complex128)
+    pivots = np.zeros(sensors)
+    for frame in range(array.shape[1]):
+        if not valid[frame]:
+            continue
+        count += 1
+        step = 1 / min(count + 20, _MEMORY_FRAMES)
+        for band in range(BANDS):
+            power = 0.0
+            # R = L D L*, row by row. `pivots` holds 1 / D, and 0 for a silent sensor.
+            for i in range(sensors):
+                left = x = complex(array[i, frame, band])
+                for j in range(i + 1):
+                    entry = covariance[band, i, j]
+                    entry += step * (x * np.conj(array[j, frame, band]) - entry)
+                    covariance[band, i, j] = entry
+                    if j == i:
+                        entry *= 1 + _LOADING
+                    for k in range(j):
+                        entry -= lower[i, k] * np.conj(lower[j, k]) * pivots[k]
+                    lower[i, j] = entry
+                    if j < i:
+                        left -= entry * pivots[j] * white[j]
+                white[i], pivots[i] = left, 1 / lower[i, i].real if lower[i, i].real > 1e-200 else 0.0
+                power += (left.real**2 + left.imag**2) * pivots[i]
+            size[frame, band] = np.sqrt(power)
+    return size
+
+
+@jit
+def _less_the_chest(
+    view: np.ndarray, chest: np.ndarray, valid: np.ndarray, memory: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """`view` less its running regression on the chest's loudness, and the slope. All (frames, bands)."""
+    rest, slopes = np.zeros_like(view), np.zeros_like(view)
+    held, count = memory[0], memory[1]
+    mean_x, mean_y, mean_xx, mean_xy = memory[2], memory[3], memory[4], memory[5]
+    for frame in range(len(view)):
+        if not valid[frame]:
+            continue
+        overall = 0.0
+        for band in range(BANDS):
+            # Her sounds reach the abdomen later, and ring there.
+            held[band] = max(chest[frame, band], held[band] - _ECHO_BELS_PER_FRAME)
+            overall += held[band] / 6 if 1 <= band <= 6 else 0.0
+        for band in range(BANDS):
+            x, y = max(0.0, (held[band] + overall) / 2), view[frame, band]
+            count[band] = min(count[band] + 1, _MEMORY_FRAMES)
+            mean_x[band] += (x - mean_x[band]) / count[band]
+            mean_y[band] += (y - mean_y[band]) / count[band]
+            mean_xx[band] += (x * x - mean_xx[band]) / count[band]
+            mean_xy[band] += (x * y - mean_xy[band]) / count[band]
+            slope = (mean_xy[band] - mean_x[band] * mean_y[band]) / (mean_xx[band] - mean_x[band] ** 2 + 0.02)
+            slopes[frame, band] = slope = min(max(slope, 0.0), 1.5)
+            rest[frame, band] = y - slope * (x - mean_x[band])
+    return rest, slopes
+
+
+@jit
+def _removal(abdomen: np.ndarray, cancelled: np.ndarray, valid: np.ndarray, powers: np.ndarray) -> np.ndarray:
+    """(frames, 3 * bands), in bels: removed over kept power now and lately, and kept over the most kept."""
+    result = np.zeros((len(valid), 3 * BANDS), dtype=np.float32)
+    kept, removed = powers[0], powers[1]
+    for frame in range(len(valid)):
+        if not valid[frame]:
+            continue
+        loudest = 0.0
+        for band in range(BANDS):
+            out = complex(cancelled[frame, band])
+            gone = abdomen[frame, band] - out
+            kept_now, removed_now = out.real**2 + out.imag**2, gone.real**2 + gone.imag**2
+            kept[band] += (kept_now - kept[band]) / (2 * FRAME_HZ)
+            removed[band] += (removed_now - removed[band]) / (2 * FRAME_HZ)
+            loudest = max(loudest, kept[band])
+            result[frame, band] = _bels(removed_now, kept_now + 0.01 * kept[band])
+            result[frame, BANDS + band] = _bels(removed[band], kept[band])
+        for band in range(BANDS):
+            result[frame, 2 * BANDS + band] = _bels(kept[band], loudest) + 1
+    return result
+
+
+@jit(inline="always")
+def _bels(power: float, reference: float) -> float:
+    return np.log10(np.float32(min(max(power / (reference + 1e-300), 1e-3), 1e3)))

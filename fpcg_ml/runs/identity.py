@@ -1,0 +1,88 @@
+"""What makes two runs the same: the keys of their results and settings, and their short parameters."""
+
+import os
+from collections.abc import Iterator, Mapping
+from contextlib import suppress
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+from fpcg_ml import catalog
+from fpcg_ml.errors import FpcgError
+from fpcg_ml.runs.config import COMPONENT_GROUPS, REPEAT_KEYS, STAGE_GROUPS, RunConfig, flatten, with_values
+from fpcg_ml.tracking.cache import digest, source_digest
+from fpcg_ml.tracking.user_code import code_of
+
+_NOT_PART_OF_THE_RESULT = ("tracking", "tune", "search", "methods", "seeds", "columns", "names", "logger")
+_AFTER_THE_MODEL = ("detector", "rate", "tolerance_s", "metrics", "chosen")
+_LONGEST_LIST_PARAM = 50
+
+
+def result_key(config: RunConfig, without: tuple[str, ...] = ()) -> str:
+    """Equal for configs that give equal results on equal data: it covers code and weights files too."""
+    settings = {k: v for k, v in config.values.items() if k not in (*_NOT_PART_OF_THE_RESULT, *without)}
+    shipped = sorted(path for path in catalog.WEIGHTS_DIR.glob("*"))
+    defaults = sorted(catalog.CONF_DIR.rglob("*.yaml"))
+    return digest(
+        settings, list(_files(settings)), _given_content(config), source_digest(), _once(*shipped, *defaults)
+    )
+
+
+def model_key(config: RunConfig) -> str:
+    """Equal for configs whose stages before the detector give equal results."""
+    return result_key(config, _AFTER_THE_MODEL)
+
+
+@cache
+def _once(*paths: Path) -> str:
+    return digest(paths)
+
+
+def _files(value: Any, key: str = "") -> Iterator[Any]:
+    """The user's code that the settings name, and any file that they do."""
+    if isinstance(value, Mapping):
+        for name, item in sorted(value.items(), key=str):
+            yield from () if name == "about" else _files(item, str(name))
+    elif isinstance(value, list):
+        for item in value:
+            yield from _files(item, key)
+    elif isinstance(value, str) and key in ("_target_", "layer", "task"):
+        if not value.startswith(("fpcg_ml.", "data_modules.", "torch.", "lightning.")):
+            with suppress(FpcgError):  # a user's own argument of that name
+                yield from code_of(catalog.import_target(value))
+    elif isinstance(value, str) and os.path.isfile(value):  # noqa: PTH113 - takes text of any length
+        yield Path(value)
+
+
+def _given_content(config: RunConfig) -> Any:
+    if config.predictions:
+        from fpcg_ml.runs.predictions import predictions_digest
+
+        return predictions_digest(config.predictions)
+    return config.bundle and Path(config.bundle)
+
+
+def settings_key(config: RunConfig) -> str:
+    """Equal for resolved configs that differ in seed or fold alone."""
+    values = with_values(config.values, dict.fromkeys((*REPEAT_KEYS, "resume", "chosen")))
+    return digest(
+        {k: v for k, v in values.items() if k not in _NOT_PART_OF_THE_RESULT}, _given_content(config)
+    )
+
+
+def flat_params(config: RunConfig) -> dict[str, Any]:
+    """The short parameters of a run, such as `model` and `model.mu`. config.yaml holds the rest."""
+    values = config.values
+    groups = ("data", "test_data", *STAGE_GROUPS, "protocol", "trainer", "fit", *COMPONENT_GROUPS)
+    single = ("seed",) if config.study else ("seed", "tolerance_s", "init_from", "bundle", "predictions")
+    params = {key: values.get(key) for key in single} | {"offline": config.offline or None}
+    for group in ("study",) if config.study else groups:
+        own = values.get(group) or {}
+        settings = {k: v for k, v in own.items() if k not in catalog.reserved_keys(own)}
+        params |= {group: config.names.get(group)} | flatten(settings, f"{group}.")
+    for side in () if config.study else {"before", "after"} & (model := config.stages["model"] or {}).keys():
+        classes = (stage["_target_"].rpartition(".")[2] for stage in model[side] or ())
+        params[f"model.{side}"] = "+".join(classes) or "none"
+    too_long = {k for k, v in params.items() if isinstance(v, list) and len(str(v)) > _LONGEST_LIST_PARAM}
+    kept = (key for key, value in params.items() if value is not None and ".about." not in key)
+    return {key: params[key] for key in kept if key not in too_long}

@@ -1,0 +1,86 @@
+"""Filling in what a config leaves to the data or the store: default stages, and the run to start from."""
+
+import dataclasses
+import tempfile
+from pathlib import Path
+from typing import Any
+
+from fpcg_ml import catalog
+from fpcg_ml.errors import FpcgError
+from fpcg_ml.runs.checks import check_stage, names_a_class
+from fpcg_ml.runs.compose import read_yaml
+from fpcg_ml.runs.config import STAGE_GROUPS, RunConfig
+from fpcg_ml.runtime.pipeline import default_model
+from fpcg_ml.tracking.store import Store
+from fpcg_ml.training.data import DataSource, plainest_layout
+from fpcg_ml.training.settings import SLOTS
+from fpcg_ml.training.slots import Slots
+
+
+def resolve_stages(config: RunConfig, data: DataSource) -> RunConfig:
+    """The config with every stage written out in full, the defaults for these recordings included."""
+    layout = plainest_layout([*data.recordings, *(data.test_data.recordings if data.test_data else ())])
+    defaults = {
+        "sensor": layout.sensor,
+        "model": default_model(layout),
+        "detector": catalog.load_config("sensor", layout.sensor)["about"]["detector"],
+        "rate": "interval",
+    }
+    values: dict[str, Any] = {"chosen": config.values.get("chosen", [g for g in SLOTS if config.stages[g]])}
+    if given := config.bundle or config.predictions:
+        values["names.model"] = Path(given).name if config.bundle else Path(given).resolve().name
+        defaults = {group: name for group, name in defaults.items() if config.stages[group]}
+    for group, default in defaults.items():
+        own = dict(config.stages[group] or {})
+        values[group] = _in_full(group, own if names_a_class(own) else {"use": default} | own)
+        class_name = str(own.get("_target_", "")).rpartition(".")[2]
+        values[f"names.{group}"] = config.names[group] or own.get("use") or class_name or default
+    return config.with_values(values)
+
+
+def slots_of(resolved: RunConfig) -> Slots:
+    configs = {group: resolved.stages[group] or {} for group in STAGE_GROUPS}
+    names = {group: str(resolved.names[group]) for group in STAGE_GROUPS}
+    return Slots(configs, names, frozenset(resolved.values["chosen"]))
+
+
+def _in_full(group: str, config: catalog.Config) -> dict[str, Any]:
+    mapping = catalog.load_config(group, config)
+    check_stage(group, mapping)
+    target = catalog.import_target(mapping["_target_"])
+    for field in dataclasses.fields(target) if dataclasses.is_dataclass(target) else ():
+        if field.init and isinstance(field.default, int | float | str | tuple):
+            mapping.setdefault(
+                field.name, list(field.default) if isinstance(field.default, tuple) else field.default
+            )
+    sides = [side for side in ("before", "after") if mapping.get(side)]
+    return mapping | {side: [_in_full(group, entry) for entry in mapping[side]] for side in sides}
+
+
+def stored_config(store: Store, reference: str) -> tuple[str, dict[str, Any]]:
+    """The id and the resolved config of a single run."""
+    run = store.resolve_run(reference)
+    if store.children(run.info.run_id):
+        raise FpcgError(f"{run.info.run_name} is a group of runs. Name one of its children, or `best`.")
+    with tempfile.TemporaryDirectory() as folder:
+        return run.info.run_id, read_yaml(store.download(run.info.run_id, "config.yaml", folder))
+
+
+def resolve_start(config: RunConfig, store: Store) -> RunConfig:
+    """With `init_from` as a run's id. Its window, and the stages that it chose or trained, are defaults."""
+    source = config.recipe.init_from
+    if source in (None, "shipped", "scratch") or Path(str(source)).is_file():
+        return config
+    if str(source).endswith((".safetensors", ".ckpt", ".fpcg", ".pt")):
+        raise FpcgError(f"There is no file {source}. init_from takes a run, shipped, or a safetensors file.")
+    run_id, earlier = stored_config(store, str(source))
+    values: dict[str, Any] = {"init_from": run_id, "chosen": [slot for slot in SLOTS if config.stages[slot]]}
+    trained = store.find_run(run_id).data.tags.get("fpcg.modules", "model").split()
+    for slot in (slot for slot in SLOTS if slot in (*trained, *earlier.get("chosen", ()))):
+        if not names_a_class(config.stages[slot]):
+            values[slot] = earlier[slot] | dict(config.stages[slot] or {})
+            values[f"names.{slot}"] = earlier["names"][slot]
+            values["chosen"] = sorted({*values["chosen"], *{slot}.intersection(trained)})
+    if config.recipe.fit.window_s is None:
+        values["fit.window_s"] = earlier["fit"]["window_s"]
+    return config.with_values(values)

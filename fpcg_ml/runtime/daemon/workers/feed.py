@@ -1,0 +1,165 @@
+"""The daemon's end of one stream's pipeline. It gathers frames into steps, and outlives a worker."""
+
+import math
+from collections.abc import Iterator
+from contextlib import suppress
+from typing import Any
+
+import numpy as np
+
+from fpcg_ml.errors import FpcgError
+from fpcg_ml.recording import Layout
+from fpcg_ml.runtime.daemon.ring import Ring
+from fpcg_ml.runtime.daemon.workers.capacity import Cost
+from fpcg_ml.runtime.daemon.workers.link import ATTEMPTS, WorkerLostError
+from fpcg_ml.runtime.daemon.workers.messages import Model, Step, Traits
+from fpcg_ml.runtime.daemon.workers.pool import Pool
+from fpcg_ml.stages import TRACE_HZ
+
+_HISTORY_S = 15.0
+_MAX_HISTORY_VALUES = 1 << 20
+_PIECE_S = 2.0
+_MAX_PIECE_VALUES = 1 << 17
+_GATHER_S = 0.4
+_TURNS = 4
+_SNAPSHOT_TURNS = 61
+
+
+class Gatherer:
+    """Says when a stream's frames must go through its pipeline.
+
+    A detector does its work in one short frame of four, the same one for all streams that began together. So
+    frames are gathered for up to 0.4 s, in a turn that the stream's `place` in its worker sets. They wait
+    only in look-ahead that the stages before the detector have declared and not used, so no beat is overdue.
+    A canceller that works in blocks leaves too little for turns, so every other stream waits 0.1 s less.
+    """
+
+    def __init__(self, layout: Layout, place: int) -> None:
+        self._layout = layout
+        self._held: list[np.ndarray] = []
+        self._received = 0
+        self._round = math.ceil(_GATHER_S * layout.fs)
+        self._phase = place % _TURNS * self._round // _TURNS
+        self._haste_s = place % 2 * _GATHER_S / _TURNS
+        self._has_stepped = False
+
+    def hold(self, samples: np.ndarray, wait_until_s: float) -> bool:
+        """Take samples (time, channels), and say whether to step now. None may wait past `wait_until_s`."""
+        is_turn = (self._received + self._phase) % self._round + len(samples) >= self._round
+        self._held.append(samples)
+        self._received += len(samples)
+        is_forced = self._received / self._layout.fs > wait_until_s - self._haste_s
+        # A step that could not wait stands in for the stream's next turn.
+        is_due = is_forced or (is_turn and not self._has_stepped)
+        self._has_stepped = not is_turn and (is_forced or self._has_stepped)
+        return is_due
+
+    def take(self) -> np.ndarray:
+        """All that is held, as float64 (channels, time)."""
+        held, self._held = self._held or [np.empty((0, len(self._layout.names)))], []
+        with np.errstate(invalid="ignore"):  # a signalling NaN is a missing sample like any other
+            return np.ascontiguousarray(np.concatenate(held, dtype=np.float64).T)
+
+
+class Feed:
+    """Keeps a snapshot of the pipeline's state and all samples since, from which a new worker reaches the
+    very state that a dead one had. Making one raises ProtocolError if the pool has no room.
+    """
+
+    traits: Traits
+
+    def __init__(self, pool: Pool, model: Model, layout: Layout, cost: Cost) -> None:
+        channels = len(layout.names)
+        self.model = model
+        self._pool, self._layout, self._cost = pool, layout, cost
+        self._number = next(pool.numbers)
+        self._link = pool.admit(self._number, cost)
+        self._gatherer = Gatherer(layout, len(self._link.load.costs))
+        self._piece = min(math.ceil(_PIECE_S * layout.fs), _MAX_PIECE_VALUES // channels)
+        self._history = Ring(
+            channels, min(math.ceil(_HISTORY_S * layout.fs), _MAX_HISTORY_VALUES // channels)
+        )
+        self._is_open = False
+        self._fetal_until_s = 0.0
+        self._snapshot: bytes | None = None
+        self._snapshot_at: int | None = 0
+        # Streams that began together take their snapshots in turns.
+        self._snapshot_due = self._history.capacity * (1 + self._number % _SNAPSHOT_TURNS) // _SNAPSHOT_TURNS
+
+    async def open(self) -> None:
+        await self._ask(None)
+
+    def pieces(self, missing: int, samples: np.ndarray) -> Iterator[np.ndarray]:
+        """A gap and then `samples` (time, channels), in pieces too short to hold up other streams."""
+        for start in range(0, missing, self._piece):
+            yield np.full((min(self._piece, missing - start), samples.shape[1]), np.nan)
+        for start in range(0, len(samples), self._piece):
+            yield samples[start : start + self._piece]
+
+    def hold(self, piece: np.ndarray) -> bool:
+        """Take a piece, and say whether to `advance` now."""
+        return self._gatherer.hold(piece, self._fetal_until_s + self.traits.upstream_lookahead_s)
+
+    async def advance(self) -> Step:
+        raw = self._gatherer.take()
+        wants_snapshot = self._history.count + raw.shape[1] > self._snapshot_due
+        step = await self._ask("advance", raw, wants_snapshot)
+        self._history.append(raw)
+        self._cost.note_step(step.cpu_s, raw.shape[1] / self._layout.fs)
+        self._fetal_until_s = step.fetal_until_s
+        self.traits = self.traits._replace(mother_checked=step.mother_checked)
+        if wants_snapshot:
+            self._keep(step.snapshot)
+        return step
+
+    async def switch(self, model: Model) -> Step:
+        """Go on with another model. If that raises, the old one is still in place."""
+        cost, history, fs = await self._pool.cost(model, self._layout), self._history, self._layout.fs
+        # Starting on a point of the trace keeps the new points on the old grid.
+        offset_s = math.ceil(max(0, history.count - history.capacity) / fs * TRACE_HZ) / TRACE_HZ
+        heard_again = history.since(round(offset_s * fs))
+        self.traits, step = await self._ask("switch", model, self._layout, heard_again, offset_s)
+        self.model, self._fetal_until_s = model, step.fetal_until_s
+        self._cost = self._link.load.costs[self._number] = cost
+        self._keep(step.snapshot)
+        return step
+
+    async def finish(self) -> Step:
+        return await self._ask("finish", self._gatherer.take())
+
+    async def close(self) -> None:
+        """Give up the stream's place."""
+        self._link.load.costs.pop(self._number, None)
+        self._snapshot = self._snapshot_at = None
+        with suppress(WorkerLostError):
+            await self._link.ask(self._number, "close")
+
+    def _keep(self, snapshot: bytes | None) -> None:
+        self._snapshot, self._snapshot_at = snapshot, self._history.count if snapshot else None
+        self._snapshot_due = self._history.count + self._history.capacity
+
+    async def _ask(self, verb: str | None, *arguments: Any) -> Any:
+        """Ask the stream's worker, or one that takes its place. With no verb, only see that there is one."""
+        for _ in range(ATTEMPTS):
+            if not self._link.is_alive:
+                self._link, self._is_open = self._pool.rehouse(self._number, self._cost), False
+            try:
+                if not self._is_open:
+                    await self._open_in_worker()
+                return verb and await self._link.ask(self._number, verb, *arguments)
+            except WorkerLostError as error:
+                cause = error
+        raise FpcgError(
+            f"{cause} That has happened {ATTEMPTS} times in a row, so a stage may be crashing it."
+        )
+
+    async def _open_in_worker(self) -> None:
+        if self._snapshot_at is None:
+            raise FpcgError(
+                "Its worker process ended, and a stage's state cannot be pickled to move to another."
+            )
+        since = self._history.since(self._snapshot_at)
+        self.traits = await self._link.ask(
+            self._number, "open", self.model, self._layout, self._snapshot, since
+        )
+        self._is_open = True

@@ -1,0 +1,79 @@
+"""What the daemon and its workers tell each other. It travels as pickles, on pipes that only they hold."""
+
+import pickle
+import struct
+from dataclasses import dataclass, field, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from fpcg_ml.recording import Layout
+from fpcg_ml.runtime.live.events import Event
+
+LENGTH = struct.Struct("<Q")
+
+Kind = tuple[str, Layout]
+"""Streams of one kind run the same pipeline on the same amount of data."""
+
+
+@dataclass(frozen=True)
+class Model:
+    """A `ModelSource` as it was loaded, which a later change of its file cannot touch."""
+
+    label: str
+    layout: Layout | None
+    pickled: bytes = field(repr=False)
+
+    def kind(self, layout: Layout) -> Kind:
+        return self.label, replace(layout, names=("",) * len(layout.names), units=())
+
+
+class Request(NamedTuple):
+    """A call of the `Worker` method `verb`. A number has one request under way at most."""
+
+    number: int
+    verb: str
+    arguments: tuple[Any, ...]
+
+
+class Failure(NamedTuple):
+    message: str
+    traceback: str
+    """Empty for an FpcgError, whose message says it all."""
+
+
+class Answers(NamedTuple):
+    """Results by number. A worker sends one `Answers` with `ends_batch` for each batch of requests."""
+
+    results: list[tuple[int, Any]]
+    ends_batch: bool = False
+    cpu_s: float = 0.0
+    wall_s: float = 0.0
+
+
+class Traits(NamedTuple):
+    """What the daemon must know of a stream's pipeline."""
+
+    lookahead_s: float
+    upstream_lookahead_s: float
+    """Of the stages before the detector."""
+    mother_checked: bool
+
+
+@dataclass
+class Step:
+    """Events, and the next stretch of the fetal signal, (1, time), which ends at `fetal_until_s`."""
+
+    events: list[Event]
+    fetal: np.ndarray
+    fetal_until_s: float
+    beats_until_s: float
+    ongoing_warnings: tuple[str, ...]
+    mother_checked: bool
+    snapshot: bytes | None = None
+    cpu_s: float = 0.0
+
+
+def pack(message: Any) -> bytes:
+    pickled = pickle.dumps(message, pickle.HIGHEST_PROTOCOL)
+    return LENGTH.pack(len(pickled)) + pickled

@@ -1,0 +1,114 @@
+"""Recordings that tempt a detector to show the wrong heart or the wrong rhythm, made from real sounds."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from itertools import combinations, permutations
+
+import numpy as np
+
+from fpcg_ml.recording import Layout, Recording, Truth
+from fpcg_ml.simulate import noise
+from fpcg_ml.simulate.body import through_body
+from fpcg_ml.simulate.real_paths import ChestArray, mix_into
+from fpcg_ml.simulate.remix import Donor, fetal_excerpt, resampled
+from fpcg_ml.simulate.respace import respace
+from fpcg_ml.simulate.rhythms import beat_times, disturbed, fetal_rhythm, maternal_rhythm
+from fpcg_ml.simulate.sounds import draw_maternal_heart, render_heart
+from fpcg_ml.stages import RATE_HZ
+
+DURATION_S = 60
+EVENT_S = 30
+"""When a deceleration crosses the mother's rate, or a fetus falls silent."""
+_SAMPLES = DURATION_S * RATE_HZ
+_SYSTOLE_S = 0.175
+_ARRAY_S = 21
+_MICROPHONE = Layout(RATE_HZ, ("abdomen",), (0,))
+_PAIR = Layout(RATE_HZ, ("chest", "abdomen"), (1,), (0,))
+_NO_FETUS = Truth(beats_s=np.empty(0))
+
+
+def array_pairs(hearts: Sequence[ChestArray], speed: float) -> Iterator[Recording]:
+    """Every two sensors of an adult's chest as chest and abdomen, played `speed` times faster."""
+    for heart in hearts:
+        faster = replace(heart, sounds=_faster(heart.sounds[:, : _ARRAY_S * RATE_HZ], speed))
+        for chest, abdomen in permutations(range(len(heart.sounds)), 2):
+            yield mix_into(0, faster, None, [abdomen], [chest])
+
+
+def mothers_alone(mothers: Sequence[Donor], speed: float) -> Iterator[Recording]:
+    """Real mothers through simulated body paths, played `speed` times faster."""
+    for seed, mother in enumerate(mothers):
+        chest = _faster(mother.sound, speed)
+        yield _pair(np.random.default_rng(seed), chest, np.zeros(len(chest)), _NO_FETUS)
+
+
+def beside_mother(fetuses: Sequence[Donor], kind: str, count: int) -> Iterator[Recording]:
+    """Real fetal beats on a simulated rhythm, 5 dB under a simulated mother.
+
+    Args:
+        kind: `crossing` slows the fetus through her rate at `EVENT_S`, by 1 to 3 bpm a second. `near` and
+            `twice` keep its baseline within 3 bpm of her rate, or of twice her rate. `vanishing` silences
+            it at `EVENT_S` beside a fast mother. In `overheard` the chest hears it 10 to 20 dB under her.
+    """
+    for seed in range(count):
+        rng = np.random.default_rng([seed, len(kind)])
+        her_bpm = rng.uniform(
+            *{"near": (110, 145), "twice": (62, 80), "vanishing": (115, 160)}.get(kind, (75, 110))
+        )
+        her_s = maternal_rhythm(rng, DURATION_S, her_bpm).beats_s
+        chest = render_heart(rng, draw_maternal_heart(rng), her_s, _SAMPLES, RATE_HZ)
+        baseline_bpm = {"near": her_bpm, "twice": 2 * her_bpm}.get(kind, 140) + rng.uniform(-3, 3)
+        # This pattern has no accelerations, which would carry the fetus away from her.
+        rhythm = fetal_rhythm(rng, DURATION_S, "tachycardia", baseline_bpm)
+        bpm = rhythm.bpm
+        if kind == "crossing":
+            falling = her_bpm - rng.uniform(1, 3) * (rhythm.time_s - EVENT_S)
+            bpm = bpm + np.clip(falling, her_bpm - 18, baseline_bpm) - baseline_bpm
+        beats_s = beat_times(rng, rhythm.time_s, bpm, EVENT_S if kind == "vanishing" else DURATION_S, 0.001)
+        fetal = noise.unit_rms(_replayed(fetuses[seed % len(fetuses)], beats_s))
+        overheard = 10 ** (-rng.uniform(10, 20) / 20) * (kind == "overheard")
+        recording = _pair(rng, chest, fetal, Truth(beats_s=beats_s, maternal_beats_s=her_s))
+        recording.signals[0] += overheard * fetal
+        yield recording
+
+
+def irregular(fetuses: Sequence[Donor], kind: str, seeds: int = 2) -> Iterator[Recording]:
+    """Real beats with one of `IRREGULAR_RHYTHMS`, with `every_fifth` beat 110 ms early, or `regular`."""
+    for number, fetus in enumerate(list(fetuses) * seeds):
+        rng = np.random.default_rng(number)
+        beats_s = fetal_rhythm(rng, DURATION_S, "tachycardia", rng.uniform(125, 150)).beats_s
+        if kind == "every_fifth":
+            beats_s[4::5] -= 0.11
+        elif kind != "regular":
+            beats_s = disturbed(rng, beats_s, kind)
+        sound = noise.unit_rms(_replayed(fetus, beats_s))
+        sound += 0.15 * noise.band_noise(rng, _SAMPLES, RATE_HZ, 15, 120)  # or the pauses would be silent
+        yield Recording(sound[None], _MICROPHONE, truth=Truth(beats_s=beats_s))
+
+
+def twins(fetuses: Sequence[Donor], second_db: float, seeds: int = 4) -> Iterator[Recording]:
+    """A minute of every two of these fetuses, added as they were recorded."""
+    for number, pair in enumerate(list(combinations(fetuses, 2)) * seeds):
+        rng = np.random.default_rng(number)
+        sounds = np.array([fetal_excerpt(rng, each, _SAMPLES, labelled=False)[0] for each in pair])
+        gains = rng.permutation([1, 10 ** (second_db / 20)])
+        yield Recording((gains @ (sounds / noise.band_rms(sounds, RATE_HZ)))[None], _MICROPHONE)
+
+
+def _faster(sounds: np.ndarray, speed: float) -> np.ndarray:
+    return resampled(sounds, speed * RATE_HZ, RATE_HZ)
+
+
+def _replayed(fetus: Donor, beats_s: np.ndarray) -> np.ndarray:
+    taken_s = np.resize(np.asarray(fetus.beats_s), len(beats_s))
+    moves = (np.concatenate([times_s, times_s + _SYSTOLE_S]) for times_s in (taken_s, beats_s))
+    return respace(fetus.sound, RATE_HZ, next(moves), next(moves), _SAMPLES)
+
+
+def _pair(rng: np.random.Generator, chest: np.ndarray, fetal: np.ndarray, truth: Truth) -> Recording:
+    chest = noise.unit_rms(chest)
+    breath = noise.breathing(rng, len(chest), RATE_HZ, 16)
+    abdomen = fetal + 10 ** (5 / 20) * through_body(rng, chest, RATE_HZ, breath)
+    levels = 10 ** (-rng.uniform((25, 12), (40, 30))[:, None] / 20)
+    noises = np.array([noise.background(rng, len(chest), RATE_HZ) for _ in levels])
+    return Recording(np.stack([chest, abdomen]) + levels * noises, _PAIR, truth=truth)

@@ -1,0 +1,1 @@
+"""The generated scenes and mixtures that the shipped models learn from."""

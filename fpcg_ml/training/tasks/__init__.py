@@ -1,0 +1,1 @@
+"""What each kind of module learns from, and how it becomes a stage."""

@@ -1,0 +1,236 @@
+"""Label files of every kind, read against a recording of 15 s with a heart at 135 bpm."""
+
+import json
+
+import numpy as np
+import pytest
+import soundfile
+from numpy.testing import assert_allclose, assert_array_equal
+
+from fpcg_ml.cli.main import main
+from fpcg_ml.datasets import load_dataset, load_folder
+from fpcg_ml.errors import FpcgError
+from fpcg_ml.formats.labels import read_beats
+from tests.formats.writers import annotation_bytes, noise, put, write_xlsx
+
+BEATS_S = (0.3 + np.arange(33) * 60 / 135).round(3)
+MOTHER_S = (0.5 + np.arange(18) * 0.77).round(3)
+GRID_S = np.arange(1500) / 100
+SINCE_S = (GRID_S - 0.3 + 0.035) % (60 / 135)
+GRID_STATES = np.digitize(SINCE_S, [0, 0.07, 0.2, 0.25])
+
+
+def wav(path, channels=1):
+    path.parent.mkdir(parents=True, exist_ok=True)
+    soundfile.write(path, noise(channels, 7500).T / 9, 500)
+
+
+def each(template, beats_s=BEATS_S):
+    """`template` for each beat. a and b bound S1, c and d S2, and e is the next a."""
+    offsets = {"t": 0, "a": -0.03, "b": 0.03, "c": 0.16, "d": 0.2, "e": 60 / 135 - 0.03}
+    return "".join(
+        template.format(
+            n=n + 1, ms=round(1000 * t), i=round(500 * t), **{k: round(t + v, 4) for k, v in offsets.items()}
+        )
+        + "\n"
+        for n, t in enumerate(beats_s)
+    )
+
+
+def truth_of(tmp_path, text):
+    wav(tmp_path / "a.wav")
+    put(tmp_path / "a.beats.txt", text)
+    return load_folder(tmp_path)[0].truth
+
+
+LAYOUTS = {
+    "states": "0\t0.27\t0\n" + each("{a}\t{b}\t1\n{b}\t{c}\t2\n{c}\t{d}\t3\n{d}\t{e}\t4"),
+    "onsets of states": "time,state\n" + each("{a},S1\n{b},systole\n{c},S2\n{d},diastole"),
+    "numbered sounds": each("{a}\t{b}\tS1 {n}\n{c}\t{d}\tS2_{n}"),
+    "sounds 1 and 2": "time_s,sound\n" + each("{t},1\n{c},2"),
+    "kind first": each("S1,{t}\nS2,{c}"),
+    "columns of sounds": "cycle;S1 (s);S2 (s)\n" + each("{n};{t};{c}"),
+    "spans of sounds": "s1_start,s1_end,s2_start,s2_end\n" + each("{a},{b},{c},{d}"),
+    "bare spans": each("{a} {b}"),
+    "counted spans": "beat,start_s,end_s\n" + each("{n},{a},{b}"),
+    "counted bare times": each("{n}\t{t}"),
+    "onset and duration": "onset\tduration\ttrial_type\n" + each("{a}\t0.06\tS1\n{c}\t0.04\tS2"),
+    "raven": "Selection\tView\tBegin Time (s)\tEnd Time (s)\tLow Freq (Hz)\n"
+    + each("{n}\tSpectrogram 1\t{a}\t{b}\t20.0"),
+    "frequency lines": each("{a}\t{b}\tS1\n\\\t20.0\t120.0"),
+    "remarks among beats": each("{t}\t{t}\tS1") + "3.1\t3.1\tfetal movement\n5\t9\tno S1 here?\n",
+    "remarks among bare marks": each("{t}\t{t}\t") + "3.1\t3.1\tprobe moved\n",
+    "remarks on beats": "time_s,comment\n" + each("{t},").replace(",\n", ",S2 is louder\n", 3),
+    "notes between beats": "time_s,note\n" + each("{t},") + "4.1,probe moved\n",
+    "a column of quality": "time_s,quality\n" + each("{t},good").replace("good", "poor", 15),
+    "added by hand": each("{t}\t{t}\tS1", BEATS_S[1:]) + "0.3\t0.3\t\n",
+    "flags": "time_s,beat\n"
+    + "".join(f"{t},{int(s == 1)}\n" for t, s in zip(GRID_S, GRID_STATES, strict=True)),
+    "states on a grid": "".join(f"{t},{s}\n" for t, s in zip(GRID_S, GRID_STATES, strict=True)),
+    "a flag for each sample": "".join(f"{int(s == 1)}\n" * 5 for s in GRID_STATES),
+    "one row": ",".join(map(str, BEATS_S)),
+    "one named row": "time_s\n" + " ".join(map(str, BEATS_S)),
+    "a printed array": str(BEATS_S),
+    "units in cells": each("{ms} ms"),
+    "milliseconds, as samples would not fit": "fname,sound,location\n" + each("a.wav,S1,{ms}"),
+    "samples": "r_peak_index\n" + each("{i}"),
+    "a title over no header": "Visit of 3 May\n" + each("{a}\t{b}\tS1"),
+    "a row of units": "time,sound\nms,-\n" + each("{ms},S1"),
+    "a title": "Beat labels\ntime_s\n" + each("{t}"),
+}
+
+
+@pytest.mark.parametrize("layout", LAYOUTS)
+def test_each_layout_gives_the_centres_of_s1(tmp_path, layout):
+    beats_s = truth_of(tmp_path, LAYOUTS[layout]).beats_s
+    assert_allclose(beats_s[:33], BEATS_S, atol=0.012)
+    assert len(beats_s) == 33 + ("flag" in layout or "grid" in layout)  # The grid holds the start of a 34th.
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "time_s,heart\n" + each("{t},fetal") + each("{t},maternal", MOTHER_S),
+        each("{t}\t{t}\tfS1\n{c}\t{c}\tfS2") + each("{t}\t{t}\tmS1\n{c}\t{c}\tmS2", MOTHER_S),
+        "fetal_s,maternal_s\n"
+        + "".join(f"{t},{''.join(map(str, MOTHER_S[n : n + 1]))}\n" for n, t in enumerate(BEATS_S)),
+    ],
+)
+def test_two_hearts_in_one_table(tmp_path, text):
+    truth = truth_of(tmp_path, text)
+    assert_allclose(truth.beats_s, BEATS_S)
+    assert_allclose(truth.maternal_beats_s, MOTHER_S)
+
+
+def test_unlabelled_stretches(tmp_path):
+    kept = BEATS_S[(BEATS_S < 2) | ((BEATS_S > 4) & (BEATS_S < 6)) | (BEATS_S > 12)]
+    truth = truth_of(tmp_path, each("{t}\t{t}\tS1", kept) + "2\t3.5\tunlabelled\n3\t4\tsignal loss\n")
+    assert_allclose(truth.unlabelled_s, [[2, 4], [5.783, 12.15]])
+    assert truth.is_labelled(kept).all()
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("time_s\n", "no fetal beat"),
+        (each("{c}\t{d}\tS2"), "None of its 33 labels"),
+        (each("{t}\t{t}\tmother"), "only the mother's"),
+        (each("{t}\t{t}\tA\n{c}\t{c}\tB"), "unclear which are beats"),
+        (each("{a}\t{b}\t0\n{b}\t{c}\t1\n{c}\t{d}\t2\n{d}\t{e}\t3"), "codes 0, 1, 2, 3"),
+        (each("{t}\n{c}"), "close pairs"),
+        (each("{t}") + each("{t}", MOTHER_S), "close pairs"),
+        (each("{t}\t{c}"), "too long for one heart sound"),
+        (each("{t}", BEATS_S + 3), "run to 17.5.* lasts 15 s"),
+        (each("{t}", BEATS_S / 4), "54. bpm"),
+        (each("{t}", BEATS_S[::5]), "27 bpm"),
+        ("file,time_s\n" + each("A.wav,{t}"), "No row names .*'a.wav'.* nearest are 'A.wav'"),
+    ],
+    ids=lambda value: value[:20],
+)
+def test_labels_that_cannot_be_the_beats_are_refused(tmp_path, text, message):
+    with pytest.raises(FpcgError, match=message):
+        truth_of(tmp_path, text)
+
+
+def shared_table(tmp_path, files, names):
+    for file in files:
+        wav(tmp_path / file)
+    put(tmp_path / "manifest.csv", "file,beats\n" + "".join(f"{file},labels.csv\n" for file in files))
+    put(
+        tmp_path / "labels.csv", "file,time_s\n" + each(names[0] + ",{t}") + each(names[1] + ",{t}", MOTHER_S)
+    )
+    return [len(recording.truth.beats_s) for recording in load_folder(tmp_path)]
+
+
+@pytest.mark.parametrize("spelling", ["day{}/rec.wav", "day{}\\rec", "C:\\lab\\day{}\\rec.wav", "day{}-rec"])
+def test_a_shared_table_is_matched_by_path(tmp_path, spelling):
+    assert shared_table(tmp_path, ["day1/rec.wav", "day2/rec.wav"], [spelling.format(n) for n in (1, 2)]) == [
+        33,
+        18,
+    ]
+
+
+def test_a_shared_table_that_is_unclear_or_lacks_a_record(tmp_path):
+    assert shared_table(tmp_path, ["a.1.wav", "a.2.wav"], ["a.1", "a.2"]) == [33, 18]
+    with pytest.raises(FpcgError, match=r"fit both day1/rec\.wav and day2/rec\.wav"):
+        shared_table(tmp_path, ["day1/rec.wav", "day2/rec.wav"], ["rec.wav", "other.wav"])
+    with pytest.raises(FpcgError, match=r"nearest are '1'\. A spreadsheet saves 01 as 1"):
+        shared_table(tmp_path, ["01.wav", "02.wav"], ["1", "2"])
+
+
+def test_wfdb_annotations_count_frames(tmp_path):
+    put(
+        tmp_path / "m.hea",
+        "m 2 250 3750\nm.dat 16x4 200/mV 16 0 0 0 0 abdomen\nm.dat 16 200/mV 16 0 0 0 0 toco\n",
+    )
+    put(tmp_path / "m.dat", bytes(10 * 3750))
+    labels = put(tmp_path / "m.fqrs", annotation_bytes([(1, round(250 * t)) for t in BEATS_S]))
+    assert_allclose(load_folder(tmp_path)[0].truth.beats_s, BEATS_S, atol=0.003)
+    assert_allclose(read_beats(labels), BEATS_S, atol=0.003)
+
+
+def test_a_manifest_and_labels_in_workbooks(tmp_path):
+    wav(tmp_path / "a.wav")
+    wav(tmp_path / "b.wav")
+    write_xlsx(
+        tmp_path / "manifest.xlsx", one=[["file", "beats"], ["a.wav", "s1.xlsx"], ["b.wav", "No fetus"]]
+    )
+    write_xlsx(tmp_path / "s1.xlsx", one=[["Time (s)"], *BEATS_S[:, None].tolist()])
+    first, second = load_folder(tmp_path)
+    assert_array_equal(first.truth.beats_s, BEATS_S)
+    assert second.truth.beats_s.shape == (0,)
+
+
+def test_a_setting_outranks_the_manifest(tmp_path, capsys):
+    wav(tmp_path / "a.wav", channels=2)
+    put(tmp_path / "manifest.csv", "file,abdominal,thoracic,fs\na.wav,2,1,400\n")
+    layout = load_folder(tmp_path, thoracic="none", fs=250)[0].layout
+    assert (layout.names, layout.thoracic, layout.fs) == (("channel 2",), (), 250)
+    assert "thoracic=none overrides the manifest" in capsys.readouterr().err
+
+
+def test_inspect_shows_what_a_run_would_load_and_every_other_file(tmp_path, capsys):
+    for name in ("ann/1.wav", "ann/2.wav", "bea/1.wav"):
+        wav(tmp_path / name)
+    put(tmp_path / "ann/1.beats.txt", each("{t}"))
+    others = ["ann/2.txt", "bea/3.beats.txt", "bea/photo.jpg", "women.xlsx"]
+    for name in others[:3]:
+        put(tmp_path / name, each("{t}\t{t}\tS1"))
+    write_xlsx(tmp_path / others[3], one=[["age", "week"], [31, 36], [28, 38]])
+    assert main(["inspect", str(tmp_path), "--json"]) == 0
+    found = json.loads(capsys.readouterr().out)
+    assert [(r["record"], r["woman"], r["beats"]) for r in found["records"]] == [
+        ("ann-1", "ann", 33),
+        ("ann-2", "ann", None),
+        ("bea-1", "bea", None),
+    ]
+    assert found["records"][0]["bpm"] == pytest.approx(135, abs=0.2)
+    assert sorted(entry["file"] for entry in found["passed_over"]) == others
+    put(tmp_path / "bea/2.wav", b"")
+    assert main(["inspect", str(tmp_path)]) == 1
+    assert "2.wav: The file is empty" in capsys.readouterr().out
+
+
+def test_circor_by_child_with_its_unlabelled_time(tmp_path):
+    table = "Patient ID,Age,Pregnancy status,Additional ID\n11,Infant,False,22\n22,Neonate,False,11\n"
+    put(tmp_path / "circor/training_data.csv", table + "33,nan,True,nan\n44,Child,False,nan\n")
+    for number in (11, 22, 33, 44):
+        wav(tmp_path / f"circor/training_data/{number}_AV.wav")
+        put(
+            tmp_path / f"circor/training_data/{number}_AV.tsv",
+            "0\t1\t0\n1\t1.1\t1\n1.1\t1.3\t2\n1.3\t1.4\t3\n",
+        )
+    first, second = load_dataset("circor", tmp_path)
+    assert first.subject == second.subject
+    assert_allclose(first.truth.beats_s, [1.05])
+    assert_allclose(first.truth.unlabelled_s, [[0, 1], [1.4, 15]])
+    (woman,) = load_dataset("circor", tmp_path, hearts="pregnant")
+    assert (len(woman.truth.beats_s), len(woman.truth.maternal_beats_s)) == (0, 1)
+    assert woman.meta["s2_spans_s"] == [[1.3, 1.4]]
+
+
+def test_fpcgdb_has_our_labels_after_a_plain_download(tmp_path):
+    put(tmp_path / "fetal_PCG_p01_GW_36.dat", (noise(1, 400_000) * 999).astype("<i2").tobytes())
+    (recording,) = load_dataset("fpcgdb", tmp_path)
+    assert recording.meta["labels"] == "model-labelled"
+    assert 110 < len(recording.truth.beats_s) < 160
