@@ -12,7 +12,7 @@ lets a bundle store any stage. Every stage keeps four rules:
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from typing import Any, Self
 
 import numpy as np
@@ -93,7 +93,7 @@ class Signals:
         )
 
     def with_abdominal(self, abdominal: np.ndarray) -> "Signals":
-        return replace(self, abdominal=abdominal)
+        return Signals(abdominal, self.thoracic, self.breathing, self.valid, self.notices)
 
 
 def _no_values() -> np.ndarray:

@@ -110,6 +110,16 @@ def fma(_typing: Any, factor: Any, other: Any, addend: Any) -> Any:
 
 
 @intrinsic
+def where_above(_typing: Any, left: Any, right: Any, chosen: Any, otherwise: Any) -> Any:
+    """`chosen` in the lanes where left > right, and `otherwise` in the rest."""
+
+    def generate(_context: Any, builder: Any, _signature: Any, arguments: Any) -> Any:
+        return builder.select(builder.fcmp_ordered(">", *arguments[:2]), *arguments[2:])
+
+    return _VECTOR(_VECTOR, _VECTOR, _VECTOR, _VECTOR), generate
+
+
+@intrinsic
 def total(_typing: Any, vector: Any) -> Any:
     """The sum of the lanes."""
 

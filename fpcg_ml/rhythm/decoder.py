@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from fpcg_ml.kernels.jit import jit
+from fpcg_ml.kernels.simd import LANES, load, splat, store, where_above
 
 HISTORY_FRAMES = 1024
 _EARLY, _PAUSE = (0.52, 0.86), (1.14, 2.1)
@@ -23,6 +24,8 @@ class _Tables(NamedTuple):
     """The score of a beat at t that the next follows at r."""
     early: np.ndarray
     """The score of an early beat at t."""
+    has_early: np.ndarray
+    """Whether that row of `early` counts."""
     came_by: np.ndarray
     """The best q behind `leaving`."""
     gap: np.ndarray
@@ -56,17 +59,22 @@ class RhythmDecoder:
         self._jump_cost = float(jump_cost)
         self._places = stiffness * np.log(self.intervals)
         scores = np.zeros((int(_LONGEST_PAUSE * longest) + 1, len(self.intervals)))
-        choices = np.zeros((3, HISTORY_FRAMES, len(self.intervals)), dtype=np.int16)
-        self._tables = _Tables(scores, np.full_like(scores, -np.inf), *choices)
+        # A regular rhythm needs none of the tables for early beats, which are most of a stream's state.
+        is_irregular, count = irregular_cost < math.inf, len(self.intervals)
+        self._tables = _Tables(
+            scores,
+            np.zeros((len(scores) * is_irregular, count)),
+            np.zeros(len(scores), dtype=bool),
+            np.zeros((HISTORY_FRAMES, count), dtype=np.int16),
+            *np.zeros((2, HISTORY_FRAMES * is_irregular, count), dtype=np.int16),
+        )
 
     def push(self, evidence: np.ndarray) -> np.ndarray:
-        """Take log-likelihood ratios (frames, intervals); give the frames of the best path's beats."""
+        """Take log-likelihood ratios (frames, intervals or 1); give the frames of the best path's beats."""
         first, self.frames = self.frames, self.frames + len(evidence)
-        _advance(
+        return _advance(
             evidence, first, self.intervals, self._places, self._jump_cost, self.irregular_cost, *self._tables
         )
-        leaving, _, came_by, gap, early_gap = self._tables
-        return _trace_back(self.frames, self.intervals, leaving, came_by, gap, early_gap)
 
 
 @jit
@@ -79,60 +87,97 @@ def _advance(
     irregular_cost: float,
     leaving: np.ndarray,
     early: np.ndarray,
+    has_early: np.ndarray,
     came_by: np.ndarray,
     gap: np.ndarray,
     early_gap: np.ndarray,
-) -> None:
-    count = len(intervals)
-    arriving = np.empty(count)
-    for frame in range(first, first + len(evidence)):
-        row, heard, gaps = frame % len(leaving), evidence[frame - first], gap[frame % len(gap)]
-        is_heard = False
-        for r in range(count):
-            source = row - intervals[r]
-            arriving[r], gaps[r] = leaving[source + len(leaving) * (source < 0), r], intervals[r]
-            early[row, r] = -np.inf
-            is_heard |= heard[r] > _HEARD
-        if is_heard and irregular_cost < np.inf:
-            early_gaps = early_gap[frame % len(gap)]
-            for back in range(intervals[0], min(len(leaving), frame + 1)):
-                source = (frame - back) % len(leaving)
-                _offer(early[row], early_gaps, leaving[source], irregular_cost, back, _EARLY, intervals)
-                _offer(arriving, gaps, leaving[source], irregular_cost, back, _PAUSE, intervals)
-                _offer(
-                    arriving,
-                    gaps,
-                    early[source],
-                    _MAKING_UP_COST,
-                    -back,
-                    (1.0, _LONGEST_MAKING_UP),
-                    intervals,
-                )
+) -> np.ndarray:
+    count, ring, end = len(intervals), len(leaving), first + len(evidence)
+    arriving, heard, by_lane = np.empty(count), np.empty(count), np.zeros((3, count, LANES))
+    # A frame depends on none that is nearer than the shortest interval, so several share a vector.
+    for start in range(first, end, min(LANES, intervals[0])):
+        lanes = min(LANES, intervals[0], end - start)
+        for lane in range(lanes):
+            frame, is_heard = start + lane, False
+            row = frame % ring
             for r in range(count):
-                if early[row, r] > arriving[r]:
-                    arriving[r], gaps[r] = early[row, r], early_gaps[r]
-                early[row, r] += heard[r]
-        best, highest = 0, -np.inf
-        for r in range(count):
-            arriving[r] += heard[r]
-            if arriving[r] > highest:
-                best, highest = r, arriving[r]
-        scores, choices = leaving[row], came_by[frame % len(came_by)]
-        # The cost is a distance between `places`, so a running maximum each way finds every best predecessor.
-        jump, highest, q = highest - jump_cost, -np.inf, 0
-        for r in range(count):
-            if arriving[r] + places[r] >= highest:
-                highest, q = arriving[r] + places[r], r
-            score = highest - places[r]
-            scores[r], choices[r] = max(score, jump), q if score > jump else best
-        highest = -np.inf
-        for back in range(count):
-            at = np.uint64(count - 1 - back)  # unsigned, which spares the test for a negative index
-            if arriving[at] - places[at] >= highest:
-                highest, q = arriving[at] - places[at], count - 1 - back
-            score = highest + places[at]
-            choices[at] = q if score > scores[at] else choices[at]
-            scores[at] = max(score, scores[at])
+                source = row - intervals[r]
+                arriving[r] = leaving[np.uint64(source + ring * (source < 0)), r]
+                heard[r] = evidence[np.uint64(frame - first), np.uint64(min(r, evidence.shape[1] - 1))]
+                is_heard |= heard[r] > _HEARD
+            if len(early):
+                gaps = gap[frame % len(gap)]
+                for r in range(count):
+                    gaps[r] = intervals[r]
+                has_early[row] = is_heard
+                if is_heard:
+                    rings = leaving, early, has_early, early_gap
+                    _arrive_irregularly(frame, intervals, irregular_cost, heard, arriving, gaps, *rings)
+            for r in range(count):
+                by_lane[0, r, lane] = arriving[r] + heard[r]
+        _leave(by_lane[0], places, jump_cost, by_lane[1], by_lane[2])
+        for lane in range(lanes):
+            scores, choices = leaving[(start + lane) % ring], came_by[(start + lane) % len(came_by)]
+            for r in range(count):
+                scores[r], choices[r] = by_lane[1, r, lane], by_lane[2, r, lane]
+    return _trace_back(end, intervals, leaving, came_by, gap, early_gap)
+
+
+@jit
+def _leave(
+    arriving: np.ndarray, places: np.ndarray, jump_cost: float, scores: np.ndarray, choices: np.ndarray
+) -> None:
+    """Fill `scores` and `choices` with the best of `arriving` for each next interval. All (intervals, LANES).
+
+    The cost is a distance between `places`, so a running maximum each way finds every best predecessor.
+    """
+    peak, best = splat(-np.inf), splat(0.0)
+    for r in range(len(places)):
+        score = load(arriving, r * LANES)
+        peak, best = where_above(score, peak, score, peak), where_above(score, peak, splat(r), best)
+    for r in range(len(places)):
+        store(scores, r * LANES, peak - splat(jump_cost))
+        store(choices, r * LANES, best)
+    for way in (1, -1):
+        highest, q = splat(-np.inf), splat(0.0)
+        for step in range(len(places)):
+            r = step if way > 0 else len(places) - 1 - step
+            place, at = splat(way * places[np.uint64(r)]), r * LANES
+            own = load(arriving, at) + place
+            highest, q = where_above(highest, own, highest, own), where_above(highest, own, q, splat(r))
+            score, old = highest - place, load(scores, at)
+            store(choices, at, where_above(score, old, q, load(choices, at)))
+            store(scores, at, where_above(score, old, score, old))
+
+
+@jit
+def _arrive_irregularly(
+    frame: int,
+    intervals: np.ndarray,
+    cost: float,
+    heard: np.ndarray,
+    arriving: np.ndarray,
+    gaps: np.ndarray,
+    leaving: np.ndarray,
+    early: np.ndarray,
+    has_early: np.ndarray,
+    early_gap: np.ndarray,
+) -> None:
+    """Raise `arriving` by the moves of an early beat and of a pause, and fill this frame's row of `early`."""
+    own, early_gaps = early[frame % len(early)], early_gap[frame % len(early_gap)]
+    own[:] = -np.inf
+    for back in range(intervals[0], min(len(leaving), frame + 1)):
+        source = (frame - back) % len(leaving)
+        _offer(own, early_gaps, leaving[source], cost, back, _EARLY, intervals)
+        _offer(arriving, gaps, leaving[source], cost, back, _PAUSE, intervals)
+        if has_early[source]:
+            _offer(
+                arriving, gaps, early[source], _MAKING_UP_COST, -back, (1.0, _LONGEST_MAKING_UP), intervals
+            )
+    for r in range(len(intervals)):
+        if own[r] > arriving[r]:
+            arriving[r], gaps[r] = own[r], early_gaps[r]
+        own[r] += heard[r]
 
 
 @jit(inline="always")
@@ -185,6 +230,6 @@ def _trace_back(
             back = early_gap[row, interval]
         else:
             interval = came_by[row, interval]
-            back = gap[row, interval]
+            back = gap[row, interval] if len(gap) else intervals[interval]
         beat -= abs(back)
     return path[start:]

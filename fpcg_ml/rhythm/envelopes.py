@@ -3,6 +3,7 @@
 import numpy as np
 
 from fpcg_ml.kernels.jit import jit
+from fpcg_ml.kernels.simd import LANES, fma, load, padded, splat, store_four
 from fpcg_ml.stages import RATE_HZ
 
 FRAME_HZ = 100
@@ -13,6 +14,9 @@ BANDS = len(BAND_CENTRES_HZ)
 _WINDOW_SAMPLES = (111, 95, 75, 57, 45, 35, 27, 23, 21, 21)
 REACH = max(_WINDOW_SAMPLES) // 2
 
+BELS_PER_LOG = 1 / np.log(10)
+"""The natural logarithm is several times faster than that to base 10."""
+
 _MEAN_FRAMES = 2.0 * FRAME_HZ
 _PEAK_DECAY = 10 ** (-1.0 / FRAME_HZ)
 _FLOOR_UNDER_BAND_PEAK = 10**-4.5
@@ -21,40 +25,52 @@ _LOWEST_BELS, _HIGHEST_BELS = -3.0, 4.0
 
 
 def _filter_bank() -> np.ndarray:
-    """(2 * bands, taps): the real, then the imaginary parts of centred Hann-windowed tones."""
+    """(bands, taps), complex: centred Hann-windowed tones."""
     lag = np.arange(-REACH, REACH + 1)
     length = np.array(_WINDOW_SAMPLES)[:, None]
     window = np.cos(np.pi * lag / (length + 1)) ** 2 * (np.abs(lag) <= length // 2)
     window /= window.sum(axis=1, keepdims=True)
     bank = window * np.exp(2j * np.pi * np.array(BAND_CENTRES_HZ)[:, None] * lag / RATE_HZ)
-    bank -= window * bank.sum(axis=1, keepdims=True)  # breathing is far louder, and must not leak in
-    return np.concatenate([bank.real, bank.imag])
+    return bank - window * bank.sum(axis=1, keepdims=True)  # breathing is far louder, and must not leak in
 
 
 _BANK = _filter_bank()
-BAND_SHARES = np.gradient(BAND_CENTRES_HZ) / RATE_HZ / np.square(_BANK).reshape(2, BANDS, -1).sum(axis=(0, 2))
+_TAPS = np.zeros((2 * REACH + 1, padded.py_func(2 * BANDS)))
+"""The bank as the kernel reads it: for each tap, the real and the imaginary part of every band."""
+_TAPS.view(np.complex128)[:, :BANDS] = _BANK.T
+BAND_SHARES = np.gradient(BAND_CENTRES_HZ) / RATE_HZ / np.square(np.abs(_BANK)).sum(axis=1)
 """The bands overlap. Their powers, weighted by these, sum to about half of the signal's."""
 
 
 def subbands(samples: np.ndarray, start: int = 0, stop: int | None = None) -> np.ndarray:
-    """(frames, bands), complex: `samples` (time,) analysed at every `FRAME`th sample of start:stop."""
-    return _analyse(np.ascontiguousarray(samples), _BANK, start, len(samples) if stop is None else stop)
+    """(..., frames, bands), complex: `samples` (..., time) analysed at every `FRAME`th one of start:stop."""
+    rows = np.ascontiguousarray(samples if samples.ndim == 2 else samples[None], dtype=np.float64)
+    bands = _analyse(rows, start, samples.shape[-1] if stop is None else stop)
+    return bands if samples.ndim == 2 else bands[0]
 
 
-@jit(fastmath={"reassoc", "contract"})
-def _analyse(samples: np.ndarray, bank: np.ndarray, start: int, stop: int) -> np.ndarray:
-    result = np.empty(((stop - start + FRAME - 1) // FRAME, BANDS), dtype=np.complex128)
-    padded = np.zeros(len(samples) + 2 * REACH)
-    for n in range(len(samples)):
-        padded[REACH + n] = samples[n]
-    for frame in range(len(result)):
-        window = padded[start + frame * FRAME :]
-        for band in range(BANDS):
-            real = imaginary = 0.0
-            for tap in range(2 * REACH + 1):
-                real += bank[band, tap] * window[tap]
-                imaginary += bank[BANDS + band, tap] * window[tap]
-            result[frame, band] = complex(real, imaginary)
+@jit
+def _analyse(rows: np.ndarray, start: int, stop: int) -> np.ndarray:
+    frames, width = (stop - start + FRAME - 1) // FRAME, _TAPS.shape[1]
+    result = np.empty((len(rows), frames, BANDS), dtype=np.complex128)
+    line, sums = np.zeros(rows.shape[1] + 2 * REACH + 4 * FRAME), np.empty((4, width))
+    for row in range(len(rows)):
+        for n in range(rows.shape[1]):
+            line[REACH + n] = rows[row, n]
+        for frame in range(0, frames, 4):
+            for column in range(0, width, LANES):
+                a = b = c = d = splat(0.0)
+                reach = _WINDOW_SAMPLES[column // 2] // 2
+                for tap in range(REACH - reach, REACH + reach + 1):
+                    h, at = load(_TAPS, tap * width + column), start + frame * FRAME + tap
+                    a = fma(h, splat(line[np.uint64(at)]), a)
+                    b = fma(h, splat(line[np.uint64(at + FRAME)]), b)
+                    c = fma(h, splat(line[np.uint64(at + 2 * FRAME)]), c)
+                    d = fma(h, splat(line[np.uint64(at + 3 * FRAME)]), d)
+                store_four(sums, column, width, a, b, c, d)
+            for step in range(min(4, frames - frame)):
+                for band in range(BANDS):
+                    result[row, frame + step, band] = complex(sums[step, 2 * band], sums[step, 2 * band + 1])
     return result
 
 
@@ -81,7 +97,7 @@ def log_envelopes(bands: np.ndarray, valid: np.ndarray, levels: np.ndarray) -> n
             continue
         for band in range(BANDS):
             floor = _FLOOR_UNDER_BAND_PEAK * peak[band] + _FLOOR_UNDER_LOUDEST_PEAK * loudest
-            bels = np.log10(power[band] + floor)
+            bels = BELS_PER_LOG * np.log(power[band] + floor)
             count[band] = min(count[band] + 1, _MEAN_FRAMES)
             mean[band] += (bels - mean[band]) / count[band]
             mean[band] = min(max(mean[band], bels - _HIGHEST_BELS), bels - _LOWEST_BELS)
@@ -110,5 +126,4 @@ class SubbandStream:
         samples, valid = np.concatenate(self._samples, axis=1), np.concatenate(self._valid)
         self._samples, self._valid = [samples[:, ready:]], [valid[ready:]]
         self._waiting -= ready
-        bands = np.array([subbands(row, REACH, REACH + ready) for row in samples])
-        return bands, valid[:ready:FRAME].copy()
+        return subbands(samples, REACH, REACH + ready), valid[:ready:FRAME].copy()

@@ -7,15 +7,14 @@ channel's gain nor the order of the further sensors changes a feature.
 import numpy as np
 
 from fpcg_ml.kernels.jit import jit
-from fpcg_ml.rhythm.envelopes import BANDS, FRAME_HZ, log_envelopes, new_levels
+from fpcg_ml.rhythm.envelopes import BANDS, BELS_PER_LOG, FRAME_HZ, log_envelopes, new_levels
 from fpcg_ml.rhythm.periodicity import FEATURES as ONE_VIEW
-from fpcg_ml.rhythm.periodicity import Periodicity
+from fpcg_ml.rhythm.periodicity import new_periodicity, with_periodicity
 
 MAX_SENSORS = 8
 """Abdominal channels beyond these are not heard."""
-_CHEST = slice(2 * ONE_VIEW, 2 * ONE_VIEW + BANDS)
-_SLOPES = slice(_CHEST.stop, _CHEST.stop + BANDS)
-_HAS_CHEST, _HAS_ARRAY = _SLOPES.stop, _SLOPES.stop + 1
+_CHEST, _SLOPES, _HAS_CHEST = (2 * ONE_VIEW + n * BANDS for n in range(3))
+_HAS_ARRAY = _HAS_CHEST + 1
 BEAT_FEATURES = _HAS_ARRAY + 1
 MASK_FEATURES = BEAT_FEATURES + 3 * BANDS
 
@@ -27,41 +26,32 @@ _LOADING = 3e-3
 class BeatFeatures:
     """The beat network's input, for one stream.
 
-    In order: the first sensor's envelopes and `Periodicity`; the same for a view with less of the mother; the
-    chest's envelopes; how strongly each band follows the chest; and whether there is a chest and an array.
-    What a set-up lacks is zero, and a chest channel counts as lacking while it is exactly silent.
+    In order: the first sensor's envelopes and their periodicity; the same for a view with less of the mother;
+    the chest's envelopes; how strongly each band follows the chest; and whether there is a chest and an
+    array. What a set-up lacks is zero, and a chest channel counts as lacking while it is exactly silent.
     """
 
     def __init__(self) -> None:
-        self._levels, self._array_levels, self._chest_levels = new_levels(), new_levels(), new_levels()
-        self._periodicity, self._cleaned_periodicity = Periodicity(), Periodicity()
+        self._levels = np.array([new_levels() for _ in ("first", "array", "chest")])
+        self._periodicities = np.array([new_periodicity() for _ in ("first", "cleaned")])
         self._covariance: np.ndarray | None = None
         self._array_frames = 0
         self._regression = np.zeros((6, BANDS))
 
-    def push(self, abdominal: np.ndarray, chest: np.ndarray | None, valid: np.ndarray) -> np.ndarray:
-        """(frames, BEAT_FEATURES) from `abdominal` (sensors, frames, bands) and `chest` (frames, bands)."""
-        features = np.zeros((len(valid), BEAT_FEATURES), dtype=np.float32)
-        view = log_envelopes(abdominal[0], valid, self._levels)
-        features[:, :ONE_VIEW] = self._periodicity.push(view)
-        if len(abdominal) == 1 and chest is None:
-            return features
+    def push(
+        self, abdominal: np.ndarray, chest: np.ndarray | None, valid: np.ndarray, width: int = BEAT_FEATURES
+    ) -> np.ndarray:
+        """(frames, width) from `abdominal` (sensors, frames, bands) and `chest` (frames, bands)."""
+        features, first = np.zeros((len(valid), width), dtype=np.float32), abdominal[0]
+        size = absent = first[:0]
         if len(abdominal) > 1:
             array = abdominal[:MAX_SENSORS]
             if self._covariance is None:
                 self._covariance = np.zeros((BANDS, len(array), len(array)), dtype=np.complex128)
             size = _whitened_size(array, valid, self._covariance, self._array_frames)
             self._array_frames += int(valid.sum())
-            view = log_envelopes(size, valid, self._array_levels)
-            features[:, _HAS_ARRAY] = 1
-        if chest is not None:
-            heard = chest.any(axis=1) | ~valid
-            features[:, _CHEST] = loudness = log_envelopes(chest, valid & heard, self._chest_levels)
-            rest, features[:, _SLOPES] = _less_the_chest(view, loudness, valid & heard, self._regression)
-            view, features[:, _HAS_CHEST] = np.where(heard[:, None], rest, view), heard
-        features[:, ONE_VIEW : 2 * ONE_VIEW] = self._cleaned_periodicity.push(view)
-        if len(abdominal) == 1:
-            features[~heard, ONE_VIEW : 2 * ONE_VIEW] = 0
+        memories = self._levels, self._periodicities, self._regression
+        _fill_views(first, size, absent if chest is None else chest, valid, *memories, features)
         return features
 
 
@@ -78,8 +68,41 @@ class MaskFeatures:
         self, abdomen: np.ndarray, cancelled: np.ndarray, chest: np.ndarray, valid: np.ndarray
     ) -> np.ndarray:
         """(frames, MASK_FEATURES) from three subbands (frames, bands)."""
-        heard = self._beats.push(cancelled[None], chest, valid)
-        return np.hstack([heard, _removal(abdomen, cancelled, valid, self._powers)])
+        features = self._beats.push(cancelled[None], chest, valid, MASK_FEATURES)
+        _fill_removal(abdomen, cancelled, valid, self._powers, features)
+        return features
+
+
+@jit
+def _fill_views(
+    first: np.ndarray,
+    size: np.ndarray,
+    chest: np.ndarray,
+    valid: np.ndarray,
+    levels: np.ndarray,
+    periodicities: np.ndarray,
+    regression: np.ndarray,
+    features: np.ndarray,
+) -> None:
+    """The array's whitened `size` and the `chest` have no frames if the set-up lacks them."""
+    view = log_envelopes(first, valid, levels[0])
+    with_periodicity(view, periodicities[0], features[:, :ONE_VIEW])
+    if not (len(size) or len(chest)):
+        return
+    if len(size):
+        view = log_envelopes(size, valid, levels[1])
+    is_live = np.zeros(len(valid), dtype=np.bool_)
+    for frame in range(len(chest)):
+        for band in range(BANDS):
+            is_live[frame] |= valid[frame] and chest[frame, band] != 0
+    if len(chest):
+        _take_out_chest(view, log_envelopes(chest, is_live, levels[2]), is_live, regression, features)
+    with_periodicity(view, periodicities[1], features[:, ONE_VIEW:])
+    for frame in range(len(valid)):
+        has_chest = len(chest) > 0 and (is_live[frame] or not valid[frame])
+        features[frame, _HAS_CHEST], features[frame, _HAS_ARRAY] = has_chest, len(size) > 0
+        for column in range(0 if has_chest or len(size) else ONE_VIEW):
+            features[frame, ONE_VIEW + column] = 0
 
 
 @jit
@@ -120,11 +143,10 @@ def _whitened_size(array: np.ndarray, valid: np.ndarray, covariance: np.ndarray,
 
 
 @jit
-def _less_the_chest(
-    view: np.ndarray, chest: np.ndarray, valid: np.ndarray, memory: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """`view` less its running regression on the chest's loudness, and the slope. All (frames, bands)."""
-    rest, slopes = np.zeros_like(view), np.zeros_like(view)
+def _take_out_chest(
+    view: np.ndarray, chest: np.ndarray, valid: np.ndarray, memory: np.ndarray, features: np.ndarray
+) -> None:
+    """Take its running regression on the `chest` off `view` (frames, bands), and note chest and slope."""
     held, count = memory[0], memory[1]
     mean_x, mean_y, mean_xx, mean_xy = memory[2], memory[3], memory[4], memory[5]
     for frame in range(len(view)):
@@ -143,15 +165,17 @@ def _less_the_chest(
             mean_xx[band] += (x * x - mean_xx[band]) / count[band]
             mean_xy[band] += (x * y - mean_xy[band]) / count[band]
             slope = (mean_xy[band] - mean_x[band] * mean_y[band]) / (mean_xx[band] - mean_x[band] ** 2 + 0.02)
-            slopes[frame, band] = slope = min(max(slope, 0.0), 1.5)
-            rest[frame, band] = y - slope * (x - mean_x[band])
-    return rest, slopes
+            features[frame, _SLOPES + band] = slope = min(max(slope, 0.0), 1.5)
+            features[frame, _CHEST + band] = chest[frame, band]
+            view[frame, band] = y - slope * (x - mean_x[band])
 
 
 @jit
-def _removal(abdomen: np.ndarray, cancelled: np.ndarray, valid: np.ndarray, powers: np.ndarray) -> np.ndarray:
-    """(frames, 3 * bands), in bels: removed over kept power now and lately, and kept over the most kept."""
-    result = np.zeros((len(valid), 3 * BANDS), dtype=np.float32)
+def _fill_removal(
+    abdomen: np.ndarray, cancelled: np.ndarray, valid: np.ndarray, powers: np.ndarray, features: np.ndarray
+) -> None:
+    """The last columns, in bels: removed over kept power now and lately, and kept over the most kept."""
+    result = features[:, BEAT_FEATURES:]
     kept, removed = powers[0], powers[1]
     for frame in range(len(valid)):
         if not valid[frame]:
@@ -168,9 +192,8 @@ def _removal(abdomen: np.ndarray, cancelled: np.ndarray, valid: np.ndarray, powe
             result[frame, BANDS + band] = _bels(removed[band], kept[band])
         for band in range(BANDS):
             result[frame, 2 * BANDS + band] = _bels(kept[band], loudest) + 1
-    return result
 
 
 @jit(inline="always")
 def _bels(power: float, reference: float) -> float:
-    return np.log10(np.float32(min(max(power / (reference + 1e-300), 1e-3), 1e3)))
+    return BELS_PER_LOG * np.log(np.float32(min(max(power / (reference + 1e-300), 1e-3), 1e3)))

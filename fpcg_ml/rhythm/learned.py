@@ -88,13 +88,13 @@ class LearnedDetector(SoundDetector):
         if frames % 2:  # The network takes frames in pairs; only the last hop of a stream can be odd.
             bands, valid = np.pad(bands, ((0, 0), (0, 1), (0, 0))), np.append(valid, False)
         abdominal, chest = (bands[:-1], bands[-1]) if has_chest else (bands, None)
-        features = memory.features.push(abdominal, chest, valid)[None, :, : memory.network.inputs]
+        features = memory.features.push(abdominal, chest, valid, memory.network.inputs)[None]
         return memory.network.push(features)[0, :frames].astype(np.float64)
 
     def _evidence(
         self, memory: Any, cues: np.ndarray, intervals: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
-        return np.repeat(cues[:, :1] - self.prior_logit, len(intervals), axis=1), cues
+        return cues[:, :1] - self.prior_logit, cues
 
     def _quality(self, cues: np.ndarray, path: np.ndarray, beat: int) -> float:
         features = quality_features(cues, path, beat)[: len(self.quality_weights)]

@@ -7,7 +7,7 @@ They still differ in pitch and loudness, so the amplitudes of single bands repea
 import numpy as np
 
 from fpcg_ml.kernels.jit import jit
-from fpcg_ml.rhythm.envelopes import FRAME_HZ
+from fpcg_ml.rhythm.envelopes import BELS_PER_LOG, FRAME_HZ
 
 _BANDS = 7
 _LOUDEST_BELS = 2.5
@@ -44,7 +44,7 @@ def _correlate(envelopes: np.ndarray, past: np.ndarray, means: np.ndarray, produ
         for lag in range(past.shape[1]):
             line[frames + lag] = past[band, lag]
         for frame in range(frames):
-            amplitude = 10 ** (min(envelopes[frame, band], _LOUDEST_BELS) / 2)
+            amplitude = np.exp(min(envelopes[frame, band], _LOUDEST_BELS) * (0.5 / BELS_PER_LOG))
             means[band] += 3 * _STEP * (amplitude - means[band])
             earlier = line[frames - 1 - frame :]
             earlier[0] = now = amplitude - means[band]

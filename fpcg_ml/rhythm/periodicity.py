@@ -6,6 +6,7 @@ Convolutions learn the shape of a sound easily, but hardly the products that rev
 import numpy as np
 
 from fpcg_ml.kernels.jit import jit
+from fpcg_ml.kernels.simd import LANES, head, load, padded, splat, store, where_above
 from fpcg_ml.rhythm.envelopes import BANDS, FRAME_HZ
 
 _GROUP_STARTS = (1, 4, 7, BANDS)
@@ -15,37 +16,33 @@ _SHORTEST_LAG, _LONGEST_LAG = 26, 125
 _PAST_FRAMES = 2 * _LONGEST_LAG
 _CORRELATION_STEP = 1 / (2.0 * FRAME_HZ)
 _TREND_STEP = 1 / (0.5 * FRAME_HZ)
+_LAGS = _LONGEST_LAG - _SHORTEST_LAG + 1
+_PLACES = np.arange(float(padded.py_func(_LAGS)))
+_PACES = np.log(np.arange(1, _LONGEST_LAG + 1) / (0.5 * FRAME_HZ))
+_AVERAGES = len(_PLACES) + _PAST_FRAMES
 
 
-class Periodicity:
-    """For three groups of bands, with x their loudness and L the lag of the highest autocorrelation c over
-    the last 2 s: c itself, the echo c * (x[t - L] + x[t - 2L]), and the pace c * ln(L / 0.5 s).
-    """
-
-    def __init__(self) -> None:
-        self._past = np.zeros((_GROUPS, _PAST_FRAMES))
-        self._products = np.zeros((_GROUPS, _LONGEST_LAG - _SHORTEST_LAG + 1))
-        self._averages = np.zeros((_GROUPS, 3))
-
-    def push(self, envelopes: np.ndarray) -> np.ndarray:
-        """(frames, FEATURES) from `envelopes` (frames, bands)."""
-        return _append_periodicity(envelopes, self._past, self._products, self._averages)
+def new_periodicity() -> np.ndarray:
+    """The memory of `with_periodicity`. For each group: its products by lag, its past, and three averages."""
+    return np.zeros((_GROUPS, _AVERAGES + 3))
 
 
 @jit
-def _append_periodicity(
-    envelopes: np.ndarray, past: np.ndarray, products: np.ndarray, averages: np.ndarray
-) -> np.ndarray:
-    features = np.empty((len(envelopes), FEATURES), dtype=np.float32)
+def with_periodicity(envelopes: np.ndarray, memory: np.ndarray, features: np.ndarray) -> None:
+    """Fill the first `FEATURES` columns of `features` with `envelopes` (frames, bands) and their rhythm.
+
+    For three groups of bands, with x their loudness and L the lag of the highest autocorrelation c over
+    the last 2 s, that is c itself, the echo c * (x[t - L] + x[t - 2L]), and the pace c * ln(L / 0.5 s).
+    """
     for frame in range(len(envelopes)):
         for band in range(BANDS):
             features[frame, band] = envelopes[frame, band]
-    x = np.empty(_PAST_FRAMES + len(envelopes))
+    x, lanes = np.zeros(_PAST_FRAMES + len(envelopes)), np.empty((2, LANES))
     for group in range(_GROUPS):
+        sums, past, averages = memory[group], memory[group, len(_PLACES) :], memory[group, _AVERAGES:]
         for t in range(_PAST_FRAMES):
-            x[t] = past[group, t]
-        smooth, trend, power = averages[group, 0], averages[group, 1], averages[group, 2]
-        sums = products[group]
+            x[t] = past[t]
+        smooth, trend, power = averages[0], averages[1], averages[2]
         for frame in range(len(envelopes)):
             loudness = 0.0
             for band in range(_GROUP_STARTS[group], _GROUP_STARTS[group + 1]):
@@ -55,20 +52,25 @@ def _append_periodicity(
             t = _PAST_FRAMES + frame
             x[t] = now = smooth - trend
             power += _CORRELATION_STEP * (now * now - power)
-            earlier = x[t - _LONGEST_LAG :]
-            for k in range(len(sums)):
-                sums[k] += _CORRELATION_STEP * (now * earlier[k] - sums[k])
-            best, highest = 0, sums[0]
-            for k in range(len(sums)):
-                if sums[k] > highest:
-                    best, highest = k, sums[k]
-            lag, strength = _LONGEST_LAG - best, min(max(highest / (power + 0.005), 0.0), 1.0)
+            highs = places = splat(0.0)
+            for k in range(0, _LAGS, LANES):
+                old, product = load(sums, k), splat(now) * load(x, t - _LONGEST_LAG + k)
+                new = head(old + splat(_CORRELATION_STEP) * (product - old), _LAGS - k)
+                store(sums, k, new)
+                places = where_above(new, highs, load(_PLACES, k), places)
+                highs = where_above(new, highs, new, highs)
+            store(lanes, 0, highs)
+            store(lanes, LANES, places)
+            highest = best = 0.0
+            for lane in range(LANES):
+                if lanes[0, lane] > highest:
+                    highest, best = lanes[0, lane], lanes[1, lane]
+            lag, strength = _LONGEST_LAG - int(best), min(highest / (power + 0.005), 1.0)
             column = BANDS + 3 * group
             features[frame, column] = 3 * strength
             # One frame later, to undo the delay of the smoothing.
             features[frame, column + 1] = 2 * strength * (x[t - lag + 1] + x[t - 2 * lag + 1])
-            features[frame, column + 2] = 3 * strength * np.log(lag / (0.5 * FRAME_HZ))
-        averages[group, 0], averages[group, 1], averages[group, 2] = smooth, trend, power
+            features[frame, column + 2] = 3 * strength * _PACES[lag - 1]
+        averages[0], averages[1], averages[2] = smooth, trend, power
         for t in range(_PAST_FRAMES):
-            past[group, t] = x[len(envelopes) + t]
-    return features
+            past[t] = x[len(envelopes) + t]

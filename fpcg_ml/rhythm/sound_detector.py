@@ -23,7 +23,7 @@ _MOST_EASING = 2.5
 _PRESENT, _SECOND_HEART = 2, 3
 
 Hop = tuple[np.ndarray, np.ndarray, np.ndarray]
-"""Evidence (frames, intervals) and cues (frames, cues), both late, and which input frames are valid."""
+"""Evidence (frames, intervals or 1) and cues (frames, cues), both late, and which input frames are valid."""
 
 
 @dataclass

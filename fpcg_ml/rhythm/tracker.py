@@ -153,18 +153,21 @@ def _pair_evidence(
     loudness: np.ndarray, frames: int, intervals: np.ndarray, bonus: np.ndarray, shortest: int, longest: int
 ) -> tuple[np.ndarray, np.ndarray]:
     evidence, cues = np.empty((frames, len(intervals))), np.empty((frames, 1))
+    reaches, pairs = np.empty(len(intervals), dtype=np.uint64), np.empty(longest + _SLOW_SYSTOLE_FRAMES + 1)
+    for r, interval in enumerate(intervals):
+        reaches[r] = max(shortest, min(_longest_systole(longest, interval), (interval - 1) // 2))
     for frame in range(frames):
         t = len(loudness) - longest - _SLOW_SYSTOLE_FRAMES - frames + frame
         cues[frame, 0] = loudness[t]
         first = 3 * np.tanh(loudness[t] / 3)  # a loud knock must not outweigh the rhythm
-        systole, second = shortest, max(loudness[t + shortest], 0.0)
-        for r, interval in enumerate(intervals):
-            while systole < _longest_systole(longest, interval) and 2 * (systole + 1) < interval:
-                systole += 1
-                if loudness[t + systole] >= loudness[t + systole - 1]:
-                    second = max(second, loudness[t + systole])
+        later, second = loudness[t:], 0.0
+        for systole in range(shortest, int(reaches[-1]) + 1):
+            is_rising = systole == shortest or later[systole] >= later[systole - 1]
+            second = max(second, later[systole] * is_rising)
             # A lone loud sound must not pass for the S2 of a silent S1.
-            evidence[frame, r] = first + min(second, 2.0, max(first, 0.0) + 1.0) + bonus[r]
+            pairs[systole] = first + min(second, 2.0, max(first, 0.0) + 1.0)
+        for r in range(len(intervals)):
+            evidence[frame, r] = pairs[reaches[r]] + bonus[r]
     return evidence, cues
 
 

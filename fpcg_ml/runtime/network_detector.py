@@ -98,7 +98,7 @@ class NetworkDetector(Detector):
         frame, decoder = self.network.frame_samples, state.decoder
         frames = np.arange(decoder.frames * _STEP_SAMPLES, steps * _STEP_SAMPLES) // frame - state.first
         evidence = state.logits[frames].reshape(-1, _STEP_SAMPLES).max(axis=1).clip(*_LOGIT_RANGE)
-        path = decoder.push(np.repeat(evidence[:, None] - _PRIOR_LOGIT, len(decoder.intervals), axis=1))
+        path = decoder.push(evidence[:, None] - _PRIOR_LOGIT)
         earliest_s = max(0.0, state.until_s - self._margin * _STEP_SAMPLES / RATE_HZ)
         beats = []
         # The path may have shifted a little since the last hop, so look back for a beat that slipped through.

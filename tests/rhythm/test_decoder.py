@@ -6,7 +6,7 @@ import pytest
 
 from fpcg_ml.rhythm.decoder import RhythmDecoder
 from fpcg_ml.rhythm.envelopes import BANDS
-from fpcg_ml.rhythm.periodicity import Periodicity
+from fpcg_ml.rhythm.periodicity import FEATURES, new_periodicity, with_periodicity
 
 SHORTEST, LONGEST, STIFFNESS, JUMP_COST = 4, 11, 6.0, 2.5
 INTERVALS = range(SHORTEST, LONGEST + 1)
@@ -82,9 +82,12 @@ def test_periodicity_finds_a_cycle_of_any_shape_and_none_in_noise(seed):
     rng = np.random.default_rng(seed)
     envelopes = rng.normal(0, 0.5, (1400, BANDS)).astype(np.float32)
     envelopes[:, 7:] = np.tile(envelopes[:70, 7:], (20, 1))
-    periodicity = Periodicity()
-    features = np.concatenate([periodicity.push(part) for part in np.split(envelopes, [0, 7, 900])])
-    np.testing.assert_array_equal(features, Periodicity().push(envelopes))
+    features, whole = np.zeros((2, len(envelopes), FEATURES), dtype=np.float32)
+    memory = new_periodicity()
+    for part in (slice(0), slice(7), slice(7, 900), slice(900, None)):
+        with_periodicity(envelopes[part], memory, features[part])
+    with_periodicity(envelopes, new_periodicity(), whole)
+    np.testing.assert_array_equal(features, whole)
     strength, _, pace = features[-1, BANDS:].reshape(3, 3).T
     assert strength[2] > 1.7 > 1.2 > strength[:2].max()
     assert pace[2] / strength[2] == pytest.approx(np.log(0.7 / 0.5))

@@ -85,23 +85,31 @@ def _fit_gain(
 
 
 @jit
-def blend(row: Row, rules: Rules, fetal: np.ndarray) -> None:
-    """Fill `fetal` (BLOCK,) from what `compare` and the mixing network left."""
-    steps, shares, spectra = row.mix_steps[0], np.empty(fixed.CANDIDATES), np.zeros((FRAMES, 2 * BINS))
+def blend(
+    candidates: np.ndarray,
+    explained: np.ndarray,
+    logits: np.ndarray,
+    steps: np.ndarray,
+    mask_strength: float,
+    overlap: np.ndarray,
+    fetal: np.ndarray,
+) -> None:
+    """Fill `fetal` (BLOCK,) from what `compare` and the mixing network left in a `Row`."""
+    shares, spectra = np.empty(fixed.CANDIDATES), np.zeros((FRAMES, 2 * BINS))
     for frame in range(FRAMES):
         for band in range(BINS):
             top, summed, cancelled = -np.inf, 0.0, 0.0
             for which in range(fixed.CANDIDATES):
                 step = clamp(np.float64(steps[which, frame, band]), fixed.MAX_LOG_STEP)
-                shares[which] = row.logits[which, frame] + step
+                shares[which] = logits[which, frame] + step
                 top = max(top, shares[which])
             for which in range(fixed.CANDIDATES):
                 shares[which] = np.exp(shares[which] - top)
                 summed += shares[which]
-                cancelled += shares[which] * row.explained[which, frame, band]
+                cancelled += shares[which] * explained[which, frame, band]
             boost = np.exp(clamp(np.float64(steps[fixed.CANDIDATES, frame, band]), fixed.MAX_LOG_STEP))
-            scale = 1 / (summed + rules.mask_strength * boost * cancelled)
+            scale = 1 / (summed + mask_strength * boost * cancelled)
             for which in range(fixed.CANDIDATES):
                 for part in (band, BINS + band):
-                    spectra[frame, part] += scale * shares[which] * row.candidates[which, frame, part]
-    synthesise(spectra, row.overlap, fetal)
+                    spectra[frame, part] += scale * shares[which] * candidates[which, frame, part]
+    synthesise(spectra, overlap, fetal)

@@ -13,6 +13,7 @@ from fpcg_ml.extractors.canceller import is_between, require, require_reference
 from fpcg_ml.extractors.kalman import kalman_blend, kalman_filters, spectra
 from fpcg_ml.extractors.kalman.kalman_state import HELD, Row, Rules, new_row, new_sliding, rules_from
 from fpcg_ml.extractors.kalman.spectra import BINS, BLOCK, FRAMES, HOP, LAG_BLOCKS
+from fpcg_ml.kernels.jit import jit
 from fpcg_ml.kernels.onnx_session import session_for
 from fpcg_ml.stages import RATE_HZ, Extractor, Signals
 
@@ -115,7 +116,7 @@ class KalmanCanceller(Extractor):
         if state.waiting_samples < _STEP_SPAN and not final:
             return state.empty
         waiting = Signals.join(state.waiting)
-        samples, valid = np.vstack([waiting.abdominal, waiting.thoracic]), waiting.valid
+        samples, valid = np.concatenate([waiting.abdominal, waiting.thoracic]), waiting.valid
         steps = -(-len(waiting) // BLOCK) if final else (len(waiting) - _STEP_SPAN) // BLOCK + 1
         if final and steps:
             # Holding the last value ends the breathing swing without a step, which would ring like a beat.
@@ -196,9 +197,18 @@ def _step(state: _State, window: np.ndarray, valid: np.ndarray, fetal: np.ndarra
         block = state.sliding, state.wanted, index, slot
         if kalman_filters.observe(row, *block, valid) and networks:
             networks.steer(row)
-        kalman_filters.update(row, state.rules, *block)
-        kalman_blend.compare(row, state.rules, *block)
+        _update_and_compare(row, state.rules, *block)
         if networks:
             networks.mix(row)
-        kalman_blend.blend(row, state.rules, fetal[index])
+        weighed = row.candidates, row.explained, row.logits, row.mix_steps[0]
+        kalman_blend.blend(*weighed, state.rules.mask_strength, row.overlap, fetal[index])
     state.blocks += 1
+
+
+@jit
+def _update_and_compare(
+    row: Row, rules: Rules, sliding: np.ndarray, wanted: np.ndarray, index: int, slot: int
+) -> None:
+    """In one call, since passing a `Row` to a kernel takes a third as long as either."""
+    kalman_filters.update(row, rules, sliding, wanted, index, slot)
+    kalman_blend.compare(row, rules, sliding, wanted, index, slot)

@@ -2,21 +2,23 @@
 
 import numpy as np
 
-from fpcg_ml.rhythm.envelopes import BANDS, FRAME, REACH, subbands
+from fpcg_ml.kernels.jit import jit
+from fpcg_ml.rhythm.envelopes import FRAME, REACH, subbands
 from fpcg_ml.stages import RATE_HZ
 
 DELAY_S = (REACH + 2 * FRAME) / RATE_HZ
 """The frame nearest to a time is known this long after it."""
 _MOST_WAITING = 2 * RATE_HZ
+_CHEST_BANDS = 8
 
 
 class Hearing:
-    """Holds the power of each channel in the envelopes' bands. Frames are computed only when asked for."""
+    """Holds each channel's amplitude in the bands of a chest. Frames are computed only when asked for."""
 
     def __init__(self, channels: int) -> None:
         self._waiting = [np.zeros((channels, REACH))]
         self._waiting_samples = REACH
-        self._power = np.empty((0, channels, BANDS))
+        self._amplitude = np.empty((channels, 0))
         self._first = self._needed = 0
 
     def push(self, rows: np.ndarray, final: bool = False) -> None:
@@ -27,10 +29,10 @@ class Hearing:
             self._analyse()
 
     def frames(self, start: int, stop: int) -> np.ndarray:
-        """(frames, channels, bands), from `start` on. There are fewer where the stream ends before `stop`."""
-        if stop > self._first + len(self._power):
+        """(channels, frames), from `start` on. There are fewer where the stream ends before `stop`."""
+        if stop > self._first + self._amplitude.shape[1]:
             self._analyse()
-        return self._power[max(0, start - self._first) : max(0, stop - self._first)]
+        return self._amplitude[:, max(0, start - self._first) : max(0, stop - self._first)].copy()
 
     def forget(self, before: int) -> None:
         """No frame before this one will be asked for."""
@@ -38,9 +40,19 @@ class Hearing:
 
     def _analyse(self) -> None:
         samples = np.concatenate(self._waiting, axis=1)
-        bands = [subbands(row, REACH, max(REACH, len(row) - REACH)) for row in samples]
-        new = np.ascontiguousarray(np.square(np.abs(bands)).swapaxes(0, 1))
-        spent = min(max(0, self._needed - self._first), len(self._power))
-        self._power, self._first = np.concatenate([self._power[spent:], new]), self._first + spent
-        self._waiting = [samples[:, len(new) * FRAME :]]
+        new = _amplitudes(subbands(samples, REACH, max(REACH, samples.shape[1] - REACH)))
+        spent = min(max(0, self._needed - self._first), self._amplitude.shape[1])
+        self._amplitude = np.concatenate([self._amplitude[:, spent:], new], axis=1)
+        self._first += spent
+        self._waiting = [samples[:, new.shape[1] * FRAME :]]
         self._waiting_samples = self._waiting[0].shape[1]
+
+
+@jit
+def _amplitudes(bands: np.ndarray) -> np.ndarray:
+    power = np.zeros(bands.shape[:2])
+    for channel in range(len(bands)):
+        for frame in range(bands.shape[1]):
+            for value in bands[channel, frame, :_CHEST_BANDS]:
+                power[channel, frame] += value.real**2 + value.imag**2
+    return np.sqrt(power)

@@ -12,6 +12,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from fpcg_ml.kernels.jit import jit
+from fpcg_ml.kernels.simd import LANES, fma, load, splat, store_four
 from fpcg_ml.rhythm.checks.hearing import DELAY_S, Hearing
 from fpcg_ml.rhythm.envelopes import FRAME_HZ
 from fpcg_ml.stages import RATE_HZ, Beats, Rates
@@ -20,7 +21,6 @@ if TYPE_CHECKING:
     from fpcg_ml.rhythm.checks.stage import BeatCheck
 
 _MEMORY_S = 20.0
-_CHEST_BANDS = 8
 _PATTERN_REACH, _CYCLE_REACH = 35, 25
 """In frames: half of the pattern that is searched for, and less than her shortest cycle."""
 _LEAST_LIKENESS, _LIKENESS_SPREAD = 0.45, 0.25
@@ -145,47 +145,53 @@ class MotherCheck:
 
 
 @jit(fastmath={"reassoc", "contract"})
-def _loudness(power: np.ndarray) -> np.ndarray:
+def _loudness(amplitudes: np.ndarray) -> np.ndarray:
     """(frames,): the sum of the channels' amplitudes, each over its mean.
 
     Neither a logarithm nor a gain for each band: both would raise the little that the chest hears of a fetus.
     """
-    total, amplitude = np.zeros(len(power) + 2), np.empty(len(power))
-    for channel in range(power.shape[1]):
+    total = np.zeros(amplitudes.shape[1] + 2)
+    for amplitude in amplitudes:
         level = 0.0
-        for frame in range(len(power)):
-            summed = 0.0
-            for band in range(_CHEST_BANDS):
-                summed += power[frame, channel, band]
-            amplitude[frame] = math.sqrt(summed)
-            level += amplitude[frame] / len(power)
-        for frame in range(len(power) if level > 0 else 0):
-            for near in range(3):
-                total[frame + near] += amplitude[frame] / level
+        for frame in range(len(amplitude)):
+            level += amplitude[frame]
+        for near in range(3 if level > 0 else 0):
+            shifted, scale = total[near:], len(amplitude) / level
+            for frame in range(len(amplitude)):
+                shifted[frame] += scale * amplitude[frame]
     return total[1:-1]
 
 
-@jit(fastmath={"reassoc", "contract"})
+@jit
+def _likeness(loudness: np.ndarray, pattern: np.ndarray, centre: int) -> np.ndarray:
+    """(frames,): the correlation with `pattern`, with its frame `centre` on each. 0 where it does not fit."""
+    pattern, starts = pattern - pattern.sum() / len(pattern), len(loudness) - len(pattern) + 1
+    rows, total, squared = np.zeros((4, len(loudness) + 4 * LANES)), 0.0, 0.0
+    line, products, sums, squares = rows[0], rows[1], rows[2], rows[3]
+    for frame in range(len(loudness)):
+        line[frame] = value = loudness[frame]
+        total, squared = total + value, squared + value**2
+        sums[frame + 1], squares[frame + 1] = total, squared
+    for start in range(0, starts, 4 * LANES):
+        a = b = c = d = splat(0.0)
+        for n in range(len(pattern)):
+            x, at = splat(pattern[n]), start + n
+            a, b = fma(x, load(line, at), a), fma(x, load(line, at + LANES), b)
+            c, d = fma(x, load(line, at + 2 * LANES), c), fma(x, load(line, at + 3 * LANES), d)
+        store_four(products, start, LANES, a, b, c, d)
+    likeness, energy = np.zeros(len(loudness)), (pattern * pattern).sum()
+    centred, later_sums, later_squares = likeness[centre:], sums[len(pattern) :], squares[len(pattern) :]
+    for start in range(starts):
+        spread = later_squares[start] - squares[start] - (later_sums[start] - sums[start]) ** 2 / len(pattern)
+        centred[start] = products[start] / math.sqrt(energy * max(spread, 0.0) + 1e-6)
+    return likeness
+
+
+@jit
 def _recurrences(loudness: np.ndarray, at: int) -> np.ndarray:
     """How many frames from `at` the pattern around it recurs, in order."""
-    before, after = min(_PATTERN_REACH, at), min(_PATTERN_REACH, len(loudness) - 1 - at)
-    pattern = loudness[at - before : at + after + 1].copy()
-    mean, energy = pattern.sum() / len(pattern), 0.0
-    for n in range(len(pattern)):
-        pattern[n] -= mean
-        energy += pattern[n] ** 2
-    likeness = np.zeros(len(loudness))
-    total = squares = 0.0
-    for end in range(len(loudness)):
-        start = end - len(pattern) + 1
-        total, squares = total + loudness[end], squares + loudness[end] ** 2
-        if start >= 0:
-            other, product = loudness[start:], 0.0
-            for n in range(len(pattern)):
-                product += other[n] * pattern[n]
-            spread = max(squares - total**2 / len(pattern), 0.0)
-            likeness[start + before] = product / math.sqrt(energy * spread + 1e-6)
-            total, squares = total - other[0], squares - other[0] ** 2
+    before = min(_PATTERN_REACH, at)
+    likeness = _likeness(loudness, loudness[at - before : at + _PATTERN_REACH + 1], before)
     offsets, heights, count = np.empty(len(loudness)), np.empty(len(loudness)), 0
     for frame in range(1, len(loudness) - 1):
         left, height, right = likeness[frame - 1], likeness[frame], likeness[frame + 1]

@@ -51,7 +51,7 @@ class Clip:
 
 def as_bands(samples: np.ndarray) -> np.ndarray:
     """(..., frames, bands) from `samples` (..., time), in single precision."""
-    return np.apply_along_axis(subbands, -1, samples).astype(np.complex64)
+    return subbands(samples).astype(np.complex64)
 
 
 class Pool(Generic[Item]):

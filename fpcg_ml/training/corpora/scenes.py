@@ -59,7 +59,7 @@ def scene_of(example: Example) -> Scene:
     if "scene" in example.extras:
         return example.extras["scene"]  # type: ignore[return-value]
     frames = len(example.valid) // (2 * FRAME) * 2
-    bands = np.array([subbands(row.astype(np.float64))[:frames] for row in example.signals])
+    bands = subbands(example.signals)[:, :frames].copy()
     valid, known, distance_s = (
         x[::FRAME][:frames].copy() for x in (example.valid, example.known, example.distance_s)
     )
@@ -103,7 +103,7 @@ class Scenes:
         )
         self._steady = clips("steady", 1500, disturbances.steady_noise)
         self._pairs, self._mothers, self._arrays = (
-            bodies(2600, 1, 1.0),
+            bodies(4000, 1, 1.0),
             bodies(900, 1, 0.0),
             bodies(450, 4, 0.8),
         )

@@ -25,6 +25,8 @@ ATTEMPTS = 3
 _BATCH = 16
 """A larger batch saves no more time, and its first stream waits for its last."""
 _BATCHES_UNDER_WAY = 2
+_LINGER_S, _LINGER_FROM_STREAMS = 0.03, 24
+"""A step in a batch costs half as much, so a worker with this many streams waits so long for one to fill."""
 _OVERLOADED_S = 0.5
 _LONGEST_HANDICAP_S = 5.0
 _ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
@@ -41,7 +43,7 @@ class _Asked(NamedTuple):
 
 
 class Link(ABC):
-    """Requests that come while the worker is busy wait here, and go to it as one batch."""
+    """Requests wait here while the worker is busy, or for company, and go to it as one batch."""
 
     def __init__(self, on_batch: Callable[[int], None]) -> None:
         self.load = Load()
@@ -50,6 +52,7 @@ class Link(ABC):
         self._asked: dict[int, _Asked] = {}
         self._queue: list[_Asked] = []
         self._room = 0
+        self._timer: asyncio.TimerHandle | None = None
         self._loop = asyncio.get_running_loop()
 
     async def ask(self, number: int, verb: str, *arguments: Any) -> Any:
@@ -59,7 +62,7 @@ class Link(ABC):
         asked = _Asked(Request(number, verb, arguments), time.monotonic(), self._loop.create_future())
         self._asked[number] = asked
         self._queue.append(asked)
-        if self._room and len(self._queue) == 1:
+        if self._room and (len(self._queue) in (1, _BATCH) or verb != "advance"):
             self._loop.call_soon(self._dispatch)
         result = await asked.answer
         if isinstance(result, Failure):
@@ -88,12 +91,24 @@ class Link(ABC):
         self._dispatch()
 
     def _dispatch(self) -> None:
+        if self._timer:
+            self._timer.cancel()
         while self._room and self._queue:
+            if (wait_s := self._time_to_linger_s()) > 0.001:
+                self._timer = self._loop.call_later(wait_s, self._dispatch)
+                return
             if time.monotonic() - next(iter(self._asked.values())).at > _OVERLOADED_S:
                 self._put_newcomers_last()
             batch, self._queue = self._queue[:_BATCH], self._queue[_BATCH:]
             self._room -= 1
             self._send([each.request for each in batch])
+
+    def _time_to_linger_s(self) -> float:
+        if len(self._queue) >= _BATCH or len(self.load.costs) < _LINGER_FROM_STREAMS:
+            return 0.0
+        if any(each.request.verb != "advance" for each in self._queue):
+            return 0.0
+        return self._queue[0].at + _LINGER_S - time.monotonic()
 
     def _put_newcomers_last(self) -> None:
         """When not all can be on time, the streams that came first are. None waits for ever."""
