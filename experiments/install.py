@@ -20,6 +20,9 @@ from fpcg_ml.tracking.store import open_store
 from fpcg_ml.tracking.trained_bundle import fetch_trained_bundle
 from fpcg_ml.training.settings import weights_artifact
 
+_NOT_LEARNED = ("hop_s", "lag_s", "canceller")
+"""A pipeline shortens a detector's waiting to fit its other stages, and a mask builds its canceller."""
+
 
 def install(reference: str, group: str, name: str) -> None:
     config, trained = catalog.load_config(group, name), fetch_trained_bundle(reference)
@@ -33,8 +36,7 @@ def install(reference: str, group: str, name: str) -> None:
         value = getattr(stages[-1], key)
         if isinstance(config[key], dict) and "_file_" in config[key]:
             files[config[key]["_file_"]] = value
-        # A pipeline shortens a detector's waiting to fit its other stages; that is nothing learned.
-        elif key not in ("hop_s", "lag_s") and _plain(value) != _plain(config[key]):
+        elif key not in _NOT_LEARNED and _plain(value) != _plain(config[key]):
             line = yaml.safe_dump([_plain(value)], default_flow_style=True, width=np.inf).strip()[1:-1]
             text, count = re.subn(rf"(?m)^{key}: .*?(\s+#.*)?$", rf"{key}: {line}\1", text)
             text += "" if count else f"{key}: {line}\n"

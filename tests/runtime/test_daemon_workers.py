@@ -188,6 +188,7 @@ class Recorded(link.Link):
 async def test_steps_go_in_batches_and_in_an_overload_newcomers_wait(overloaded_s, first, monkeypatch):
     monkeypatch.setattr(link, "_OVERLOADED_S", overloaded_s)
     monkeypatch.setattr(link, "_LONGEST_HANDICAP_S", 1e6)
+    monkeypatch.setattr(link, "_LINGER_S", 0.0)
     worker = Recorded(lambda size: None)
     worker.sent, worker.load.costs = [], dict.fromkeys(range(40))
     asking = [asyncio.create_task(worker.ask(number, "advance")) for number in reversed(range(40))]
@@ -197,6 +198,23 @@ async def test_steps_go_in_batches_and_in_an_overload_newcomers_wait(overloaded_
     for batch in worker.sent:
         worker._receive(Answers([(number, -number) for number in batch], ends_batch=True))
     assert await asyncio.gather(*asking) == list(range(-39, 1))
+
+
+@pytest.mark.parametrize(
+    ("streams", "verb", "count", "is_sent"),
+    [(3, "advance", 2, True), (40, "advance", 15, False), (40, "advance", 16, True), (40, "finish", 2, True)],
+)
+async def test_only_steps_on_a_busy_worker_wait_for_a_batch(streams, verb, count, is_sent, monkeypatch):
+    monkeypatch.setattr(link, "_LINGER_S", 1e6)
+    worker = Recorded(lambda size: None)
+    worker.sent, worker.load.costs = [], dict.fromkeys(range(streams))
+    worker._begin()
+    asking = [asyncio.create_task(worker.ask(n, "advance" if n < count - 1 else verb)) for n in range(count)]
+    for _ in range(3):
+        await asyncio.sleep(0)
+    assert worker.sent == [list(range(count))] * is_sent
+    for task in asking:
+        task.cancel()
 
 
 def test_lateness_is_that_of_a_queue_whatever_the_daemon_can_see():

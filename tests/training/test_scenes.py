@@ -1,5 +1,6 @@
 """The scenes, the two tasks that learn from them, and the fit of the detector's quality."""
 
+import shutil
 from dataclasses import replace
 from types import SimpleNamespace
 
@@ -8,6 +9,8 @@ import pytest
 import torch
 
 import fpcg_ml
+from experiments.install import install
+from fpcg_ml import catalog
 from fpcg_ml.catalog import instantiate
 from fpcg_ml.errors import FpcgError
 from fpcg_ml.models.beat_network import BeatNetwork, MaskNetwork
@@ -110,3 +113,13 @@ def test_a_run_fine_tunes_the_shipped_detector_on_labelled_recordings(project):
     )
     assert 0 < (after.head.weight - before.head.weight).abs().max() < 0.01
     assert torch.equal(fpcg_ml.load_module(run).head.weight, after.head.weight)
+
+
+def test_a_trained_mask_installs_as_the_shipped_one(project, tmp_path, monkeypatch):
+    small = "data.records=4 data.duration_s=8 fit.window_s=8 tracking.plots=false"
+    run = fpcg_ml.run(f"model=learned_mask {small} trainer.max_steps=2 +trainer.limit_val_batches=0")
+    shipped = instantiate("model", "learned_mask")
+    for name in ("CONF_DIR", "WEIGHTS_DIR"):
+        monkeypatch.setattr(catalog, name, shutil.copytree(getattr(catalog, name), tmp_path / name))
+    install("latest", "model", "learned_mask")
+    assert instantiate("model", "learned_mask") == run.pipeline.extractors[0] != shipped

@@ -3,7 +3,7 @@
 `fpcg_ml.models.KalmanLayer` is the readable, trainable definition; docs/methods/cancellers.md explains it.
 """
 
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, field, fields
 from typing import Any
 
 import numpy as np
@@ -134,7 +134,7 @@ class KalmanCanceller(Extractor):
         return waiting[lead_in:done].with_abdominal(fetal[:, lead_in:done])
 
 
-RULES = tuple(field.name for field in fields(KalmanCanceller))
+RULES = tuple(each.name for each in fields(KalmanCanceller))
 
 
 @dataclass(frozen=True)
@@ -144,8 +144,8 @@ class LearnedCanceller(KalmanCanceller):
     `steering` sets each cell's noise and the filters' forgetting. `mixing` blends and masks the output.
     """
 
-    steering: bytes = b""
-    mixing: bytes = b""
+    steering: bytes = field(default=b"", repr=False)
+    mixing: bytes = field(default=b"", repr=False)
 
     def __post_init__(self) -> None:
         super().__post_init__()

@@ -3,8 +3,8 @@
 import math
 
 import numpy as np
-from scipy.special import expit
 
+from fpcg_ml.kernels.jit import jit
 from fpcg_ml.rhythm.envelopes import FRAME_HZ
 from fpcg_ml.stages import Notice
 
@@ -31,9 +31,7 @@ class TwoHeartsWatch:
 
     def push(self, present: np.ndarray, second: np.ndarray) -> None:
         """Take the logits (frames,) of a fetal heart, and of a second one."""
-        # In noise the second logit only returns to its prior, so it counts where a heart is clear.
-        chance = expit(second) * expit(present - _CLEARLY_PRESENT_LOGIT)
-        self._average += float((chance - self._average).sum()) / _MEMORY_FRAMES
+        self._average += (_summed_chance(present, second) - len(second) * self._average) / _MEMORY_FRAMES
         self._frames += len(second)
         filled = 1 - math.exp(-max(self._frames, _FEWEST_FRAMES) / _MEMORY_FRAMES)
         needed = self._threshold * (_CLEARING_SHARE if self.hears_two else 1.0)
@@ -45,3 +43,12 @@ class TwoHeartsWatch:
     def take_notices(self) -> tuple[Notice, ...]:
         notices, self._notices = self._notices, []
         return tuple(notices)
+
+
+@jit
+def _summed_chance(present: np.ndarray, second: np.ndarray) -> float:
+    """In noise the second logit only returns to its prior, so it counts where a heart is clear."""
+    total = 0.0
+    for frame in range(len(second)):
+        total += 1 / ((1 + np.exp(-second[frame])) * (1 + np.exp(_CLEARLY_PRESENT_LOGIT - present[frame])))
+    return total

@@ -26,7 +26,7 @@ _BATCH = 16
 """A larger batch saves no more time, and its first stream waits for its last."""
 _BATCHES_UNDER_WAY = 2
 _LINGER_S, _LINGER_FROM_STREAMS = 0.03, 24
-"""A step in a batch costs half as much, so a worker with this many streams waits so long for one to fill."""
+"""A step in a batch costs a third less, so a worker with this many streams waits so long for one to fill."""
 _OVERLOADED_S = 0.5
 _LONGEST_HANDICAP_S = 5.0
 _ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
