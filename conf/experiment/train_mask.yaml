@@ -9,5 +9,5 @@ defaults:
 init_from: scratch
 data: {drawn: 2400, drawn_for: mask, records: 12}
 fit: {stages: [model], window_s: 12.0, batch_size: 8, lr: 0.005}
-trainer: {max_epochs: 24, precision: bf16-mixed, limit_val_batches: 0}
+trainer: {max_epochs: 5, precision: bf16-mixed, limit_val_batches: 0}
 tracking: {plots: false}
