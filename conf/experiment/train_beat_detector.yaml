@@ -12,5 +12,5 @@ data: {drawn: 6000, drawn_for: detector, records: 12}
 fit: {stages: [detector], window_s: 12.0, batch_size: 16, lr: 0.0035, num_workers: 1}
 optimizer: {weight_decay: 0.04}
 scheduler: {warmup_share: 0.02}
-trainer: {max_epochs: 40, precision: bf16-mixed, limit_val_batches: 0}
+trainer: {max_epochs: 20, limit_val_batches: 0}
 tracking: {plots: false}

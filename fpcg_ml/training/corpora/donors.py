@@ -6,7 +6,6 @@ from functools import cached_property
 from pathlib import Path
 
 import numpy as np
-from scipy.ndimage import gaussian_filter1d
 from scipy.signal import resample_poly
 
 from fpcg_ml.catalog import build_stage
@@ -78,7 +77,7 @@ class Donors:
         teacher = build_stage("detector", "learned", Detector)
         donors = [donor for signal in self._abdominal_signals if (donor := _self_labelled(teacher, signal))]
         # More labelled beats earn more clips, but no woman may crowd out the others.
-        return [donor for donor in donors for _ in range(min(round(len(donor.s1_s) ** 0.5 / 4), 5))]
+        return [donor for donor in donors for _ in range(round(len(donor.s1_s) ** 0.5 / 4))]
 
     @cached_property
     def _adults(self) -> list[Donor]:
@@ -165,41 +164,22 @@ def _unlabelled_pieces(recording: Recording) -> list[np.ndarray]:
     return [piece for piece in pieces if len(piece) > 8 * RATE_HZ]
 
 
-def _steady_runs(detector: Detector, signal: np.ndarray) -> list[np.ndarray]:
-    beats_s = process_whole(detector.offline(), Signals.of(signal)).time_s
+def _self_labelled(teacher: Detector, signal: np.ndarray) -> Donor | None:
+    """Long steady runs of the teacher's beats, where the classical tracker mostly agrees on S1."""
+    beats_s, second_opinion_s = (
+        process_whole(detector, Signals.of(signal)).time_s
+        for detector in (teacher, BeatTracker(min_quality=0.3))
+    )
     intervals_s = np.diff(beats_s)
     broken = np.abs(np.diff(np.log(intervals_s), prepend=np.log(intervals_s[:1]))) > 0.12
     runs = np.split(beats_s, np.flatnonzero(broken | (intervals_s > 0.6)) + 1)
-    return [run for run in runs if len(run) >= _SHORTEST_RUN_BEATS]
-
-
-def _at_the_loudest(run_s: np.ndarray, loudness: np.ndarray) -> np.ndarray:
-    """The run, moved to the loudest point of its mean cycle."""
-    half = round(np.median(np.diff(run_s)) * FRAME_HZ / 2)
-    shifts = np.arange(-half, half + 1)
-    smooth = gaussian_filter1d(loudness, 2.0)
-    cycle = smooth.take(np.round(run_s * FRAME_HZ).astype(int)[:, None] + shifts, mode="clip").mean(axis=0)
-    return run_s + shifts[cycle.argmax()] / FRAME_HZ
-
-
-def _self_labelled(teacher: Detector, signal: np.ndarray) -> Donor | None:
-    """Long steady runs of the teacher's beats where the classical tracker mostly agrees on S1, and elsewhere
-    the tracker's own. Without those, a network would never learn what its teacher misses.
-    """
-    bands = subbands(signal)
-    loudness = log_envelopes(bands, np.ones(len(bands), dtype=bool), new_levels()).mean(axis=1)
-    second_opinion_s = process_whole(BeatTracker(min_quality=0.3), Signals.of(signal)).time_s
-    taught = _steady_runs(teacher, signal)
-    runs = [run for run in taught if score_beats(run, second_opinion_s).sensitivity > 50]
-    for run in _steady_runs(BeatTracker(min_bpm=105.0, max_bpm=180.0), signal):
-        run = _at_the_loudest(run, loudness)
-        for known in taught:
-            run = run[(run < known[0] - 0.7) | (run > known[-1] + 0.7)]
-        parts = np.split(run, np.flatnonzero(np.diff(run) > 0.6) + 1)
-        runs += [part for part in parts if len(part) >= _SHORTEST_RUN_BEATS]
+    runs = [run for run in runs if len(run) >= _SHORTEST_RUN_BEATS]
+    runs = [run for run in runs if score_beats(run, second_opinion_s).sensitivity > 50]
     if not runs:
         return None
-    s1_s = np.sort(np.concatenate(runs))
+    s1_s = np.concatenate(runs)
+    bands = subbands(signal)
+    loudness = log_envelopes(bands, np.ones(len(bands), dtype=bool), new_levels()).mean(axis=1)
     systoles = np.arange(13, 22)
     after_s1 = loudness.take(np.round(s1_s * FRAME_HZ).astype(int)[:, None] + systoles, mode="clip")
     duration_s = len(signal) / RATE_HZ

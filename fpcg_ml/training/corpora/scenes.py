@@ -103,7 +103,7 @@ class Scenes:
         )
         self._steady = clips("steady", 1500, disturbances.steady_noise)
         self._pairs, self._mothers, self._arrays = (
-            bodies(4000, 1, 1.0),
+            bodies(2600, 1, 1.0),
             bodies(900, 1, 0.0),
             bodies(450, 4, 0.8),
         )
