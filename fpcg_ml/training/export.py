@@ -52,6 +52,7 @@ def exported_network(network: TorchNetwork, x: torch.Tensor) -> Network:
     """The network in ONNX, checked on the window `x` (1, channels, time). Raises NotExportableError."""
     settings = {name: value for name, value in vars(network).items() if name != "module"}
     exported = replace(Network(**settings), graph=to_onnx(network.module, {"x": x}))
+    x = x.flip(-1)  # a graph that has taken values of the traced window for constants would pass on that one
     try:
         found = exported.compute(x.numpy())
     except FpcgError as error:
