@@ -57,6 +57,17 @@ class Project:
         return self.store.download(run.info.run_id, name, "downloads")
 
 
+@pytest.fixture
+def without_onnx(monkeypatch):
+    """The exporter takes seconds, so tests of other things score the torch module."""
+    from fpcg_ml.training import export
+
+    def refuse(*_):
+        raise export.NotExportableError("Not in this test.")
+
+    monkeypatch.setattr(export, "to_onnx", refuse)
+
+
 @pytest.fixture(scope="session")
 def empty_database(tmp_path_factory):
     """Building MLflow's schema takes seconds, so the tests copy one."""

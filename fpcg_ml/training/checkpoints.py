@@ -10,6 +10,7 @@ from fpcg_ml.errors import FpcgError
 from fpcg_ml.tracking.choice import is_dev_run
 from fpcg_ml.tracking.store import Store
 from fpcg_ml.tracking.tracker import Tracker
+from fpcg_ml.training.settings import Settings
 
 CHECKPOINT = "checkpoints/last.ckpt"
 
@@ -52,6 +53,19 @@ def find_checkpoint(tracker: Tracker, artifact: str, resume: str | None, same_st
         raise FpcgError(f"resume={resume} finds no checkpoint of this model. Each epoch leaves one.")
     tracker.set_tags({"resumed_from": run_id})
     return store.download(run_id, artifact, tracker.artifacts)
+
+
+def stored_optimizer(path: Path, asked: Settings) -> Settings:
+    """The optimizer's settings, which a resumed training keeps. Raises FpcgError if others are `asked`."""
+    content = read_checkpoint(path)
+    # The first release kept them in the optimizer's state alone.
+    stored = content.get("optimizer") or {"lr": content["optimizer_states"][0]["param_groups"][0]["lr"]}
+    for key in sorted(asked.keys() & stored.keys() - {"_target_"}):
+        if asked[key] != stored[key]:
+            raise FpcgError(
+                f"The checkpoint was trained with optimizer.{key}={stored[key]}. Keep that, or use init_from."
+            )
+    return {key: value for key, value in stored.items() if key != "_target_"}
 
 
 def check_checkpoint(path: Path, loop: torch.nn.Module, recipe: list[str], max_epochs: int) -> int:

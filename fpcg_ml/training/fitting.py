@@ -126,5 +126,5 @@ def _explain_idle_settings(context: FitContext) -> None:
             f"{recipe.groups[0]} would have no effect, as nothing trains with {stages}. "
             "Name a stage that does, as in detector=unet."
         )
-    if recipe.wants_training and recipe.is_explicit and context.is_verbose:
+    if recipe.wants_training and (recipe.is_explicit or recipe.fit != Fit()) and context.is_verbose:
         say(f"Nothing trains with {stages}, so they are scored as configured.")

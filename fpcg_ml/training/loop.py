@@ -41,19 +41,24 @@ class Loop(LightningModule):
     ) -> None:
         super().__init__()
         self.module, self.task = task.module, task
-        self.criterion = task.setup.loss  # so that a loss with buffers follows the device
+        self.criterion = task.setup.loss  # so that a loss with weights or buffers follows the device
         self._optimizer, self._scheduler = optimizer, scheduler
         self._validation, self._start_competes, self._report = validation, start_competes, report
         self._seed = torch.initial_seed()
         self._best: dict[str, Any] = {"loss": math.inf, "weights": None, "epoch": 0}
         self._sums: dict[str, list[float]] = {"train": [0.0, 0.0], "val": [0.0, 0.0]}
-        self._validated_step = self._epoch = 0
+        self._validated: dict[str, Tensor] = {}
+        """The weights that the last validation ran on."""
+        self._validated_step = self._epoch = self._span = 0
+        self._has_begun = False
         self._schedule_interval = "epoch"
 
     def configure_optimizers(self) -> Any:
-        optimizer = components.build(
-            "optimizer", self._optimizer, self.task.parameter_groups(self._optimizer["lr"])
-        )
+        groups = list(self.task.parameter_groups(self._optimizer["lr"]))
+        of_the_loss = self.criterion.parameters() if isinstance(self.criterion, torch.nn.Module) else ()
+        if learned := [parameter for parameter in of_the_loss if parameter.requires_grad]:
+            groups += [{"params": learned}] if isinstance(groups[0], dict) else learned
+        optimizer = components.build("optimizer", self._optimizer, groups)
         if not self._scheduler:
             return optimizer
         steps, rates = self._total_steps(), [group["lr"] for group in optimizer.param_groups]
@@ -67,6 +72,7 @@ class Loop(LightningModule):
         total = steps if self._schedule_interval == "step" else self._total_epochs()
         offered = {"total_steps": total, "T_max": total, "max_lr": rates}
         scheduler = components.build("scheduler", self._scheduler, optimizer, **offered)
+        self._span = _span_of(scheduler)
         if isinstance(scheduler, ReduceLROnPlateau) and self._validation is None:
             raise FpcgError("scheduler=plateau watches the validation loss, and this run has none.")
         settings = {"scheduler": scheduler, "interval": self._schedule_interval}
@@ -87,7 +93,12 @@ class Loop(LightningModule):
         return cast(batch, self.module)
 
     def on_train_start(self) -> None:
-        self._validated_step = self.global_step
+        self._validated_step, self._has_begun = self.global_step, True
+        if _span_of(scheduler := self.lr_schedulers()) != self._span:
+            raise FpcgError(
+                f"The checkpoint's {type(scheduler).__name__} was planned for another length. "
+                "Resume with the first run's length, or start a new schedule with init_from."
+            )
         if self.global_step == 0 and self._validation is not None:
             self._validate_now(may_win=self._start_competes)
 
@@ -102,6 +113,8 @@ class Loop(LightningModule):
         return self._counted("train", self.task.loss(batch), batch)
 
     def validation_step(self, batch: Batch, _: int) -> None:
+        if not self._sums["val"][1]:  # now, since a callback may swap averaged weights in for the validation
+            self._validated = copy.deepcopy(self.module.state_dict())
         self._counted("val", self.task.loss(batch), batch)
 
     def on_validation_epoch_end(self) -> None:
@@ -119,15 +132,26 @@ class Loop(LightningModule):
         self._tell(metrics)
 
     def on_train_end(self) -> None:
-        # A limit on steps or time, or sparse validation, can end the training on weights that nobody judged.
-        if self._validation is not None and self._validated_step != self.global_step:
+        # A limit on steps or time, sparse validation or averaging can leave weights that nobody judged.
+        is_changed = any(
+            not torch.equal(x, self._validated.get(name, x)) for name, x in self.module.named_parameters()
+        )
+        self._keep_the_best(is_changed or self._validated_step != self.global_step)
+
+    def on_fit_end(self) -> None:
+        if not self._has_begun:  # Lightning skips the training's hooks if the checkpoint had finished it
+            self._keep_the_best(is_unjudged=self.global_step > 0)
+
+    def _keep_the_best(self, is_unjudged: bool) -> None:
+        if is_unjudged and self._validation is not None:
             self._validate_now(may_win=True)
         if self._best["weights"] is not None:
             self.module.load_state_dict(self._best["weights"])
             self._tell({"best_epoch": self._best.get("epoch", math.nan)})
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        checkpoint |= {"best": self._best, "recipe": recipe_names(self._optimizer, self._scheduler)}
+        names = recipe_names(self._optimizer, self._scheduler)
+        checkpoint |= {"best": self._best, "recipe": names, "optimizer": dict(self._optimizer)}
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         self._best, self._epoch = checkpoint["best"], checkpoint["epoch"] + 1
@@ -143,7 +167,9 @@ class Loop(LightningModule):
         self.module.eval()
         with self.trainer.precision_plugin.val_step_context():
             for batch in batches:
-                self.validation_step(self.trainer.strategy.batch_to_device(cast(batch, self.module)), 0)
+                self.validation_step(
+                    self.transfer_batch_to_device(cast(batch, self.module), self.device, 0), 0
+                )
         for part, mode in modes:
             part.training = mode
         self._judge(self._mean("val"), may_win)
@@ -152,17 +178,16 @@ class Loop(LightningModule):
         self._validated_step = self.global_step
         self._tell({"val/loss": loss})
         if may_win and loss < self._best["loss"]:
-            self._best = {
-                "loss": loss,
-                "weights": copy.deepcopy(self.module.state_dict()),
-                "epoch": self._epoch,
-            }
+            self._best = {"loss": loss, "weights": self._validated, "epoch": self._epoch}
 
     def _tell(self, metrics: dict[str, float]) -> None:
         if self.trainer.is_global_zero:
             self._report(metrics, self._epoch)
 
     def _counted(self, part: str, loss: Tensor, batch: Batch) -> Tensor:
+        if not isinstance(loss, Tensor) or loss.numel() != 1:
+            given = f"shape {tuple(loss.shape)}" if isinstance(loss, Tensor) else f"a {type(loss).__name__}"
+            raise FpcgError(f"The loss must return a tensor of one number, such as a mean, and not {given}.")
         rows = len(next(iter(batch.values())))
         self._sums[part][0] += rows * self._finite(loss.item(), "loss")
         self._sums[part][1] += rows
@@ -240,6 +265,11 @@ class TruncatedLoop(Loop):
         scheduler: Any = self.lr_schedulers()
         if scheduler and interval == self._schedule_interval and not isinstance(scheduler, ReduceLROnPlateau):
             scheduler.step()
+
+
+def _span_of(scheduler: Any) -> int:
+    """The length that a scheduler keeps in its state, if any."""
+    return getattr(scheduler, "total_steps", getattr(scheduler, "T_max", 0))
 
 
 def recipe_names(optimizer: Settings, scheduler: Settings | None) -> list[str]:

@@ -14,6 +14,7 @@ _REPLACED_TRAINER_KEYS = {
     "gradient_clip_val": "Use fit.clip_norm.",
     "callbacks": "Use callbacks=NAME.",
     "logger": "Use logger=NAME.",
+    "limit_test_batches": "Every test record is scored whole. Choose fewer with data.records.",
 }
 _LOSSES = ("auto", "supervised", "beats", "truth_free")
 
@@ -111,6 +112,11 @@ class Recipe:
     def groups(self) -> list[str]:
         """The training groups that the run sets."""
         return [group for group in GROUPS if getattr(self, group)]
+
+    @property
+    def asked_of_optimizer(self) -> Settings:
+        """The optimizer's settings that the run gives, with `fit.lr` among them."""
+        return dict(self.optimizer or {}) | ({"lr": self.fit.lr} if self.fit.lr else {})
 
     @property
     def is_explicit(self) -> bool:

@@ -1,11 +1,8 @@
 """One slot's torch module from its config to its stage: made, tried on a batch, trained and converted."""
 
 import inspect
-import traceback
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
 from dataclasses import replace
-from pathlib import Path
 from typing import Any
 
 import lightning
@@ -17,15 +14,16 @@ from fpcg_ml.errors import FpcgError
 from fpcg_ml.stages import Signals, Stage
 from fpcg_ml.tracking.cache import cached_arrays, digest
 from fpcg_ml.tracking.processes import say
-from fpcg_ml.tracking.user_code import code_of
+from fpcg_ml.tracking.user_code import code_of, users_errors
 from fpcg_ml.training import components, weights
 from fpcg_ml.training.data import DataSource
 from fpcg_ml.training.examples import Example
 from fpcg_ml.training.fitting import FitContext
 from fpcg_ml.training.loop import cast
 from fpcg_ml.training.records import Record
-from fpcg_ml.training.settings import Recipe, Settings
-from fpcg_ml.training.tasks.base import Batch, Defaults, Setup, Task
+from fpcg_ml.training.rehearsal import check_loss, rehearse
+from fpcg_ml.training.settings import Fit, Recipe, Settings
+from fpcg_ml.training.tasks.base import Defaults, Setup, Task
 from fpcg_ml.training.tasks.beats import BeatsTask
 from fpcg_ml.training.tasks.canceller import CancellerTask
 from fpcg_ml.training.tasks.rate import RateTask
@@ -41,7 +39,7 @@ def make_module(
 ) -> tuple[nn.Module, type[Task]]:
     """A slot's module and the class of its task. `stage` is the configured one of a `layer`, or None."""
     if stage is None:
-        with _users_errors(f"{config['_target_']} cannot be made from its config"):
+        with users_errors(f"{config['_target_']} cannot be made from its config"):
             module = catalog.instantiate(slot, config)
         if slot != "model":
             return module, BeatsTask if slot == "detector" else RateTask
@@ -81,6 +79,7 @@ def fit_slot(
     loss = next(iter(components.build_all("loss", recipe.loss)), None)
     if loss is not None and not kind.takes_loss:
         raise FpcgError(f"{name} has a loss of its own, which loss= cannot replace.")
+    check_loss(loss, slot)
     task = kind(module, Setup(recipe.fit, sensor, empty, budget_s, stage, loss))
     recipe = _with_defaults(recipe, task.defaults)
     task.setup = replace(task.setup, fit=recipe.fit)
@@ -99,6 +98,7 @@ def fit_slot(
             context.slots.names[slot],
             fitted,
             has_weights or not task.needs_training,
+            context.recipe.asked_of_optimizer,
         )
         is_shared = context.share and slot == "model" and data.cache_dir
         (_train_once_for_all if is_shared else _train)(training, data, context)
@@ -106,11 +106,13 @@ def fit_slot(
     elif stage is not None and recipe.init_from in (None, "shipped"):
         return None
     else:
+        if task.needs_training and not has_weights and any(p.requires_grad for p in module.parameters()):
+            say(f"Warning: {name} is scored untrained. Train it, or give it weights with init_from.")
         data = _fed(data, task, recipe)
 
     module.cpu().eval()
     records = data.conditioned("val") if task.is_trained or (stage is None and has_weights) else ()
-    with _users_errors(f"{name} fails"):
+    with users_errors(f"{name} fails"):
         new_stage = task.to_stage(_whole(records))
     weights.log_weights(tracker, slot, module)
     tracker.log_metrics(task.learned_values(), prefix="trained/")
@@ -195,8 +197,12 @@ def _train(training: Training, data: DataSource, context: FitContext) -> None:
             f"The drawn examples of these data suit no augment=, and not {name}. Set data.drawn=0."
         )
     task.setup = replace(task.setup, draws=draws)
-    rows = [loader.dataset[index] for index in range(min(len(loader.dataset), loader.batch_size or 1))]
-    _rehearse(task, cast(loader.collate_fn(rows), task.module), name)
+    with users_errors(f"A batch for {name} cannot be made"):
+        rows = [loader.dataset[index] for index in range(min(len(loader.dataset), loader.batch_size or 1))]
+    rehearse(task, cast(loader.collate_fn(rows), task.module), name)
+    is_cut = training.recipe.fit.truncation_s != Fit.truncation_s
+    if is_cut and context.is_alone and not isinstance(task, CancellerTask):
+        say(f"fit.truncation_s is for a stateful canceller, and has no effect on {name}.")
     validation = data.val_dataloader() if training.recipe.trainer.get("limit_val_batches") != 0 else None
     training.tracker.set_tags({"loss": task.objective})
     train(training, loader, validation or None, context.is_verbose)
@@ -211,42 +217,3 @@ def _train_once_for_all(training: Training, data: DataSource, context: FitContex
         data.cache_dir, digest("weights", context.share, data.fingerprint_of(data.recordings)), trained
     )
     weights.load_into(training.task.module, {key: torch.tensor(x) for key, x in arrays.items()}, "the cache")
-
-
-def _rehearse(task: Task, batch: Batch, name: str) -> None:
-    """One batch, export included, so that a mistake shows before the training and not after it."""
-    modes = [(part, part.training) for part in task.module.modules()]
-    task.module.eval()  # or BatchNorm would learn from it
-    given = (
-        f"x of shape {tuple(batch['x'].shape)}, which is (batch, channels, time)"
-        if "x" in batch
-        else "a batch"
-    )
-    with _users_errors(f"{name} fails on {given}"):
-        task.rehearse(batch)
-    for part, mode in modes:
-        part.training = mode
-    if task.not_exportable:
-        say(f"{name} will be trained and scored, but is not exportable. {task.not_exportable}")
-
-
-@contextmanager
-def _users_errors(what: str) -> Iterator[None]:
-    """An error inside the user's code as one message, with the line where it arose."""
-    try:
-        yield
-    except (FpcgError, OSError):
-        raise
-    except Exception as error:
-        frames = traceback.extract_tb(error.__traceback__)
-        libraries = tuple(str(Path(package.__file__ or "").parent) for package in (torch, catalog))
-        own = [
-            frame
-            for frame in frames
-            if not frame.filename.startswith((*libraries, inspect.getfile(contextmanager)))
-        ]
-        place = f" (in {Path(own[-1].filename).name}, line {own[-1].lineno})" if own else ""
-        cause = " ".join(str(error).split())[:300].rstrip(".")
-        raise FpcgError(
-            f"{what}: {type(error).__name__}: {cause}{place}. FPCG_DEBUG=1 shows the traceback."
-        ) from error

@@ -6,7 +6,7 @@ import signal
 import socket
 import warnings
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import lightning
@@ -22,11 +22,12 @@ from fpcg_ml.stages import RATE_HZ
 from fpcg_ml.tracking.cache import local_folder
 from fpcg_ml.tracking.processes import say
 from fpcg_ml.tracking.tracker import Tracker
+from fpcg_ml.tracking.user_code import users_errors
 from fpcg_ml.training import components
 from fpcg_ml.training.callbacks import LocalDdp, TrackEpochs, TrackerLogger, quiet_lightning
-from fpcg_ml.training.checkpoints import CHECKPOINT, check_checkpoint, find_checkpoint
+from fpcg_ml.training.checkpoints import CHECKPOINT, check_checkpoint, find_checkpoint, stored_optimizer
 from fpcg_ml.training.loop import Loop, TruncatedLoop, recipe_names
-from fpcg_ml.training.settings import Recipe, check_whole
+from fpcg_ml.training.settings import Recipe, Settings, check_whole
 from fpcg_ml.training.tasks.base import Task
 from fpcg_ml.training.tasks.canceller import CancellerTask
 from fpcg_ml.training.windows import EpochOrder, Windows
@@ -45,6 +46,8 @@ class Training:
     name: str
     fitted: Sequence[str]
     start_competes: bool
+    asked_of_optimizer: Settings
+    """What the user, and not the task, has put in `recipe.optimizer`."""
 
 
 def train(training: Training, loader: DataLoader, validation: DataLoader | None, is_verbose: bool) -> None:
@@ -53,10 +56,13 @@ def train(training: Training, loader: DataLoader, validation: DataLoader | None,
     is_first = training.slot == training.fitted[0]
     artifact = CHECKPOINT if is_first else CHECKPOINT.replace("last", f"last_{training.slot}")
     epochs = TrackEpochs(tracker, artifact, "" if is_first else f"{training.slot}/", is_verbose)
-    loop = _loop(training, loader, validation, epochs)
     checkpoint = find_checkpoint(
         tracker, artifact, recipe.resume, f"tags.{training.slot} = '{training.name}'"
     )
+    if checkpoint:
+        kept = stored_optimizer(checkpoint, training.asked_of_optimizer)
+        recipe = replace(recipe, optimizer={**(recipe.optimizer or {}), **kept})
+    loop = _loop(replace(training, recipe=recipe), loader, validation, epochs)
     if checkpoint:
         names = recipe_names(recipe.optimizer or {}, recipe.scheduler)
         done = check_checkpoint(checkpoint, loop, names, recipe.trainer["max_epochs"])
@@ -72,7 +78,8 @@ def train(training: Training, loader: DataLoader, validation: DataLoader | None,
         if trainer.strategy.root_device.type == "mps":
             module.float()
         _warn_of_emulated_precision(trainer)
-        _fit(trainer, loop, loader, validation, checkpoint)
+        with users_errors(f"The training of {training.slot}={training.name} failed"):
+            _fit(trainer, loop, loader, validation, checkpoint)
     for name, x in module.cpu().state_dict(keep_vars=True).items():
         x.data = x.data.to(before[name].dtype)
     for name, x in constants.items():  # a half precision has rounded them

@@ -1,5 +1,6 @@
 """A user's modules, losses and metrics, some of them wrong on purpose."""
 
+import lightning
 import torch
 from torch import nn
 
@@ -17,7 +18,14 @@ class Energy(nn.Module):
         logits = self.rest(self.bands(x).abs())
         if self.shape == "branching" and logits.sum() > 1e30:
             return -logits
-        wrong = {"flat": logits[:, 0], "uneven": logits[..., 1:], "pair": (logits, None)}
+        if self.shape == "in_place":
+            return logits.tanh().mul_(2)
+        wrong = {
+            "sigmoid": logits[:, 0].sigmoid()[:, None],
+            "flat": logits[:, 0],
+            "uneven": logits[..., 1:],
+            "pair": (logits, None),
+        }
         return x @ x if self.shape == "broken" else wrong.get(self.shape, logits)
 
 
@@ -30,6 +38,21 @@ class Filter(nn.Module):
 
     def forward(self, x):
         return self.gain * self.taps(x)
+
+
+class Masking(nn.Module):
+    """A model as papers write it: a mask on the complex spectrogram of the first channel."""
+
+    def __init__(self):
+        super().__init__()
+        self.mask = nn.Conv2d(2, 1, 3, padding=1)
+        self.register_buffer("window", torch.hann_window(64))
+
+    def forward(self, x):
+        z = torch.stft(x.flatten(0, 1), 64, 20, window=self.window, return_complex=True)
+        z = z.reshape(*x.shape[:2], *z.shape[1:])
+        masked = z[:, 0][:, None] * self.mask(z.abs()).sigmoid()
+        return torch.istft(masked[:, 0], 64, 20, window=self.window, length=x.shape[2])[:, None]
 
 
 class Constant(nn.Module):
@@ -57,6 +80,31 @@ class Contrary(Volume):
 
     def training_loss(self, primary, reference, fetal, state):
         return (self.gain - 3) ** 2, None
+
+
+class Offset(nn.Module):
+    """A loss with a weight of its own, which takes it from 1 to 0."""
+
+    def __init__(self):
+        super().__init__()
+        self.offset = nn.Parameter(torch.ones(()))
+
+    def forward(self, output, target):
+        return self.offset.square() + 1e-3 * (output.sigmoid() - target).square().mean()
+
+
+class Clumsy(lightning.Callback):
+    def on_train_epoch_end(self, trainer, module):
+        return module.absent
+
+
+def unreduced(output, target):
+    return (output - target).square()
+
+
+def mistyped(first, second):
+    """A metric or an augmentation."""
+    return first.absent
 
 
 def seven(output, target):

@@ -11,11 +11,9 @@ import torch
 
 import fpcg_ml
 from data_modules.synthetic_pcg import SyntheticPcgDataModule
-from fpcg_ml.models.onnx_export import NotExportableError
 from fpcg_ml.recording import Truth
 from fpcg_ml.runtime.bundle import load_bundle
 from fpcg_ml.simulate import simulate_pcg
-from fpcg_ml.training import export
 from tests.runtime.wire import of_type
 
 OWN = "tests.training.networks"
@@ -28,16 +26,6 @@ DETECTOR = (
     "augment=none",
 )
 QUICK = ("data.duration_s=8", "tracking.plots=false")
-
-
-@pytest.fixture
-def without_onnx(monkeypatch):
-    """The exporter takes seconds, so tests of other things score the torch module."""
-
-    def refuse(*_):
-        raise NotExportableError("Not in this test.")
-
-    monkeypatch.setattr(export, "to_onnx", refuse)
 
 
 def history(project, run, name):
