@@ -130,11 +130,12 @@ def waveform_metrics(recording: Recording, extracted: np.ndarray, front_end: Fro
     if gain := gain_in(mixture, fetal):
         heard = gain * fetal[valid]
         snr_in, snr_out = snr_db(heard, mixture.abdominal[0][valid]), snr_db(heard, extracted[valid])
-        # Silence has an SNR of 0 dB by the formula, which would beat every method that leaves some noise.
-        if np.square(extracted[valid]).sum() < _MUTED_SHARE * np.square(heard).sum():
-            snr_out = SILENT_DB
+        # By the formulas, silence would beat every method that leaves more noise than signal.
+        is_muted = np.square(extracted[valid]).sum() < _MUTED_SHARE * np.square(heard).sum()
+        snr_out = SILENT_DB if is_muted else snr_out
         metrics = {"snr_in": snr_in, "snr_out": snr_out, "snr_improvement": snr_out - snr_in}
-        metrics["rmse"] = rmse(heard, extracted[valid])
+        if not is_muted:
+            metrics["rmse"] = rmse(heard, extracted[valid])
     if len(fetal) >= _SHORTEST_FOR_SDR_S * RATE_HZ:
         metrics["sdr"] = sdr_db(fetal * valid, extracted * valid)
     return metrics

@@ -9,16 +9,19 @@ from fpcg_ml.errors import FpcgError
 from fpcg_ml.metrics.directions import HEADINGS, register_metric
 from fpcg_ml.runs.config import COMPONENT_GROUPS, RunConfig, did_you_mean
 from fpcg_ml.runs.quick_check import refuse_unheard_of
+from fpcg_ml.tracking.user_code import users_errors
 from fpcg_ml.training import components
 from fpcg_ml.training.settings import Settings
 
 _USUAL_TRAINER_KEYS = {"max_epochs", "max_steps", "accelerator", "devices"}
 _PROTOCOL_KEYS = {"holdout": ("fold", "folds"), "loso": ("folds",), "test_only": ("fold", "folds")}
 """Those that a protocol has no use for."""
+_FIT_KEYS = ("stages", "lr", "threshold", "stiffness", "lookahead_s")
 
 
-def check_config(config: RunConfig) -> None:
-    _check_source(config)
+def check_config(config: RunConfig, is_alone: bool = True) -> None:
+    """In a sweep, a setting that this run has no use for may serve another."""
+    _check_source(config, is_alone)
     for key in _PROTOCOL_KEYS.get(config.protocol.kind, ()):
         if config.values["protocol"].get(key) is not None:
             raise FpcgError(f"protocol={config.protocol.kind} has no {key}. Did you mean protocol=kfold?")
@@ -38,17 +41,21 @@ def check_config(config: RunConfig) -> None:
             raise FpcgError(f"There is no metric {name!r} for columns. {did_you_mean(name, HEADINGS)}")
 
 
-def _check_source(config: RunConfig) -> None:
+def _check_source(config: RunConfig, is_alone: bool) -> None:
     """A bundle or another tool's output is scored as it is."""
     if not (config.bundle or config.predictions):
         return
     what, fixed = ("predictions=", config.stages) if config.predictions else ("A bundle", ("sensor", "model"))
     recipe = config.recipe
-    unused = [group for group in fixed if config.stages[group]] + recipe.groups
-    unused += [key for key in ("init_from", "resume") if getattr(recipe, key)]
-    unused += ["fit.stages"] * bool(recipe.fit.stages) + ["bundle"] * bool(
-        config.bundle and config.predictions
-    )
+    unused = [group for group in fixed if config.stages[group]]
+    unused += ["bundle"] * bool(config.bundle and config.predictions)
+    # Settings alone would be taken for those of the default stage, which would replace the bundle's.
+    loose = {group: stage for group, stage in config.stages.items() if stage and not names_a_class(stage)}
+    unused += [f"{group}.{key}" for group, stage in loose.items() for key in stage]
+    if is_alone:
+        unused += recipe.groups + [key for key in ("init_from", "resume") if getattr(recipe, key)]
+        unused += [f"fit.{key}" for key in _FIT_KEYS if getattr(recipe.fit, key) is not None]
+        unused += [f"trainer.{key}" for key in ("max_epochs", "max_steps") if recipe.trainer.get(key)]
     if unused:
         raise FpcgError(f"{what} is scored as it is, so {unused[0]} would have no effect. Leave it out.")
 
@@ -106,7 +113,8 @@ def check_keys(group: str, mapping: Mapping[str, Any], own: Any = catalog.RESERV
     if "_target_" not in mapping:
         raise FpcgError(f"The {group} config names no class. Choose one with {group}=NAME.")
     refuse_unheard_of(group, str(mapping["_target_"]), mapping.keys() - own)
-    target = catalog.import_target(str(mapping["_target_"]))
+    with users_errors(f"{mapping['_target_']} cannot be imported"):
+        target = catalog.import_target(str(mapping["_target_"]))
     known: set[str] = set()
     for owner in [each.__init__ for each in target.__mro__] if isinstance(target, type) else [target]:  # type: ignore[misc]
         try:

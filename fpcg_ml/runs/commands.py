@@ -9,8 +9,11 @@ import yaml
 
 from fpcg_ml.runs.compose import Composer
 from fpcg_ml.runs.data import forget_data
+from fpcg_ml.runs.identity import method_code, own_targets
 from fpcg_ml.runs.launch import Launcher
 from fpcg_ml.runs.plan import Job, plan_methods, plan_repeats
+from fpcg_ml.tracking.processes import say
+from fpcg_ml.tracking.user_code import forget_edited_modules
 
 if TYPE_CHECKING:
     from fpcg_ml.runs.runner import Outcome
@@ -25,13 +28,15 @@ def run(overrides: Sequence[str], is_grid: bool = False, config_dir: Path | None
     """One run, or a sweep if the overrides stand for several or name a launcher."""
     composer, (own, for_hydra) = Composer(config_dir), _split(overrides)
     jobs, launcher = plan_methods(composer, own, is_grid), Launcher(composer, for_hydra)
+    if searching := [text for text in own if text.lstrip("+").startswith(("tune.", "search="))]:
+        say(f"Warning: {searching[0]} has no effect on 'fpcg run'. 'fpcg tune' searches.")
     forget_data()
     jobs = plan_repeats(jobs)
 
     from fpcg_ml.runs.runner import run_job
     from fpcg_ml.tracking.store import open_store
 
-    store, jobs = open_store(), _with_starts(jobs)
+    store, jobs = open_store(), _pinned(jobs)
     if len(jobs) == 1 and not is_grid and launcher.is_serial:
         return run_job(store, jobs[0])
 
@@ -49,18 +54,19 @@ def tune(overrides: Sequence[str], config_dir: Path | None = None) -> "Outcome":
     from fpcg_ml.runs.search import run_search
 
     searched = [text for text in own if not text.startswith("tune.")]
-    return run_search(composer, _with_starts(jobs), for_hydra, _name("tune", jobs[0], searched))
+    return run_search(composer, _pinned(jobs), for_hydra, _name("tune", jobs[0], searched))
 
 
-def _with_starts(jobs: Sequence[Job]) -> list[Job]:
-    """`init_from=latest` means one run for all jobs, whatever they add to the store."""
+def _pinned(jobs: Sequence[Job]) -> list[Job]:
+    """`init_from=latest` means one run for all jobs, and the user's code one version of it."""
     from fpcg_ml.runs.resolve import resolve_start
     from fpcg_ml.tracking.store import open_store
 
-    if not any(job.config.recipe.init_from for job in jobs):
-        return list(jobs)
-    store = open_store()
-    return [replace(job, config=resolve_start(job.config, store)) for job in jobs]
+    if any(job.config.recipe.init_from for job in jobs):
+        store = open_store()
+        jobs = [replace(job, config=resolve_start(job.config, store)) for job in jobs]
+        forget_edited_modules({target for job in jobs for target in own_targets(job.config)})
+    return [replace(job, code=method_code(job.config)) for job in jobs]
 
 
 def _split(overrides: Sequence[str]) -> tuple[list[str], list[str]]:

@@ -14,6 +14,7 @@ from fpcg_ml.metrics.ranking import Entry
 from fpcg_ml.metrics.scoring import RecordScore
 from fpcg_ml.runs.config import REPEAT_KEYS
 from fpcg_ml.runs.evaluation import scores_from_json
+from fpcg_ml.runs.identity import OWN_CODE_TAG
 from fpcg_ml.tracking.cache import digest
 from fpcg_ml.tracking.choice import is_dev_run, mode_of, own_metrics
 from fpcg_ml.tracking.processes import say
@@ -38,13 +39,15 @@ def select_runs(store: Store, references: Sequence[str], condition: str | None =
 
 def load_entries(store: Store, runs: Sequence[Run], part: str = "test") -> list[Entry]:
     """One entry for runs that differ in seed or fold alone. Of a run made twice, the newer counts."""
+    counted = [run for run in sorted(runs, key=lambda run: run.info.start_time) if _is_counted(run, part)]
+    newest_code = {(_method_key(run), _title(run)): run.data.tags.get(OWN_CODE_TAG) for run in counted}
     groups: dict[str, dict[str, Run]] = {}
-    for run in sorted(runs, key=lambda run: run.info.start_time):
-        params, tags = run.data.params, run.data.tags
-        is_counted = run.info.status == "FINISHED" and "trial" not in tags and not is_dev_run(run)
-        if is_counted and f"fpcg.{part}_data" in tags:
-            key = digest(tags["fpcg.settings"], tags["method"], tags["data_fingerprint"], mode_of(run))
-            groups.setdefault(key, {})[digest([params.get(key) for key in REPEAT_KEYS])] = run
+    for run in counted:
+        key, code = _method_key(run), run.data.tags.get(OWN_CODE_TAG)
+        # An edit to the user's code replaces the runs of the same name, and is never pooled with others.
+        if code == newest_code[key, _title(run)]:
+            repeat = digest([run.data.params.get(name) for name in REPEAT_KEYS])
+            groups.setdefault(digest(key, code), {})[repeat] = run
     scored = [_with_scores(store, list(group.values()), part) for group in groups.values()]
     scored = [group for group in scored if group]
     if not scored:
@@ -62,6 +65,22 @@ def load_entries(store: Store, runs: Sequence[Run], part: str = "test") -> list[
         alias = digest(first.tags["data_fingerprint"], records, first.params["tolerance_s"])
         entries.append(replace(entry, data=aliases.setdefault(alias, entry.data)))
     return entries
+
+
+def _is_counted(run: Run, part: str) -> bool:
+    tags = run.data.tags
+    is_result = run.info.status == "FINISHED" and "trial" not in tags and not is_dev_run(run)
+    return is_result and f"fpcg.{part}_data" in tags
+
+
+def _method_key(run: Run) -> str:
+    tags = run.data.tags
+    return digest(tags["fpcg.settings"], tags["method"], tags["data_fingerprint"], mode_of(run))
+
+
+def _title(run: Run) -> str:
+    """The name of the run's sweep, or else its own."""
+    return run.data.tags.get("sweep", run.info.run_name)
 
 
 def _with_scores(store: Store, runs: list[Run], part: str) -> list[_Scored]:
@@ -110,8 +129,10 @@ def _labels(runs: list[Run]) -> list[str]:
         # A training logs the values that its task chose, which the user never typed. They come last.
         varied.sort(key=lambda key: not all(key in rival for rival in rivals) and key.startswith(_FILLED_IN))
         shown = [f"{key.removeprefix('model.')}={params[key]}" for key in varied[:_MAX_SETTINGS_IN_A_LABEL]]
-        if len(rivals) > 1 and "fpcg.named" in run.data.tags:
-            shown = [f"({run.info.run_name})"]
+        if len(rivals) > 1 and (
+            "fpcg.named" in run.data.tags or (OWN_CODE_TAG in run.data.tags and not shown)
+        ):
+            shown = [f"({_title(run)})"]
         is_marked = mode_of(run) != "streaming" and len(rivals) < len(namesakes)
         labels.append(" ".join([method, *shown]) + (f" ({mode_of(run)})" if is_marked else ""))
     uses = Counter(labels)

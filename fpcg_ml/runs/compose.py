@@ -29,6 +29,8 @@ _OPEN_GROUPS = ("data", "test_data", *STAGE_GROUPS, "trainer", *COMPONENT_GROUPS
 _OPEN_KEY = re.compile(rf"({'|'.join(_OPEN_GROUPS)})\.[^=]+=")
 _PATH_KEYS = ("bundle", "predictions", "init_from", "resume")
 _LIST_GROUPS = ("augment", "callbacks", "logger", "metrics")
+_DEFAULTS = (("data", "synthetic_pcg"), ("protocol", "holdout"), ("trainer", "default"))
+"""Nobody has chosen these, so a ./conf that serves another Hydra program must not replace them."""
 _MAX_GRID = 10_000
 
 
@@ -59,7 +61,7 @@ def expand_grid(overrides: Sequence[str]) -> list[tuple[list[str], list[str]]]:
 
 
 class Composer:
-    """Composes from the shipped configs, then `config_dir`, then ./conf."""
+    """Composes from `config_dir`, then ./conf, then the shipped configs."""
 
     def __init__(self, config_dir: str | Path | None = None) -> None:
         if config_dir and not Path(config_dir).is_dir():
@@ -69,18 +71,32 @@ class Composer:
         allow_local_imports()
 
     def find(self, group: str, name: str) -> Path | None:
-        paths = (folder / group / f"{name}.yaml" for folder in self.folders)
+        """The user's config of that name, or else the shipped one."""
+        paths = (folder / group / f"{name}.yaml" for folder in (*self.folders[1:], self.folders[0]))
         return next((path for path in paths if path.is_file()), None)
+
+    def main_link(self, chain: str) -> str:
+        """Of a chain such as nlms+unet, the model that trains and takes the settings under `model`."""
+        links = chain.split("+")
+        for link in links:
+            if self._own("model", link) or catalog.load_config("model", link).get("about", {}).get(
+                "untrained"
+            ):
+                return link
+        return links[0]
 
     def compose(self, overrides: Sequence[str]) -> RunConfig:
         with self.session(overrides) as (composed, _):
             names = dict(composed.hydra.runtime.choices)
+            names["test_data"] = names.get("data@test_data")
             own = OmegaConf.masked_copy(composed, [str(key) for key in composed if key != "hydra"])
             config: Any = OmegaConf.to_container(own, resolve=True, throw_on_missing=False)
             _refuse_unused(config, OmegaConf.to_yaml(own) if config.keys() - _known_keys() else "")
+        if hidden := self._hidden(names):
+            others = [text for text in overrides if text.lstrip("+").partition("=")[0] not in hidden]
+            return self.compose([*(f"{group}={path}" for group, path in hidden.items()), *others])
         if missing := [key for key, value in flatten(config).items() if value == "???"]:
             raise FpcgError(f"{missing[0]} has no default. Add {missing[0]}=VALUE.")
-        names["test_data"] = names.get("data@test_data")
         chosen = {group: names.get(group) and names[group].removesuffix("@file") for group in GROUPS}
         for group in _LIST_GROUPS:  # callbacks.NAME.KEY works for one entry as it does for several
             entry = config.get(group)
@@ -101,6 +117,21 @@ class Composer:
             arguments = [*map(self._for_hydra, overrides), f"hydra.searchpath=[{extra}]"]
             composed = hydra.compose("config", arguments, return_hydra_config=True)
             yield composed, GlobalHydra.instance().config_loader()
+
+    def _own(self, group: str, name: str) -> Path | None:
+        """The user's config of that name, unless it is a copy of the shipped one, as in a clone."""
+        path, shipped = self.find(group, name), self.folders[0] / group / f"{name}.yaml"
+        return None if path and shipped.is_file() and path.read_bytes() == shipped.read_bytes() else path
+
+    def _hidden(self, names: Mapping[str, str | None]) -> dict[str, Path]:
+        """The user's configs in whose place Hydra has taken shipped ones of the same name."""
+        hidden = {}
+        for group in GROUPS:
+            folder, name = "data" if group == "test_data" else group, str(names.get(group))
+            is_shipped = (self.folders[0] / folder / f"{name}.yaml").is_file()
+            if is_shipped and (group, name) not in _DEFAULTS and (own := self._own(folder, name)):
+                hidden[group] = own
+        return hidden
 
     def _for_hydra(self, override: str) -> str:
         key, equals, value = override.partition("=")
@@ -134,13 +165,21 @@ class Composer:
             node = read_yaml(Path(name))
             name = re.sub(r"[^\w-]", "_", Path(name).stem, flags=re.ASCII) + "@file"
         elif group == "model" and "+" in name:
-            first, *rest = name.split("+")
-            after = catalog.load_config(group, first).get("after") or []
-            node = {"use": first, "after": [*after, *rest]}
+            node = self._chain(name)
         else:
             node = read_yaml(self._file(group, name))
         ConfigStore.instance().store(name, node, group, "_global_" if group == "experiment" else None)
         return name
+
+    def _chain(self, name: str) -> dict[str, Any]:
+        links, main = name.split("+"), self.main_link(name)
+        node: dict[str, Any] = read_yaml(path) if (path := self._own("model", main)) else {"use": main}
+        own, index = catalog.load_config("model", node), links.index(main)
+        if before := links[:index]:
+            node["before"] = [*before, *(own.get("before") or ())]
+        if after := links[index + 1 :]:
+            node["after"] = [*(own.get("after") or ()), *after]
+        return node
 
     def _file(self, group: str, name: str) -> Path:
         if path := Path(name) if name.endswith((".yaml", ".yml")) else self.find(group, name):

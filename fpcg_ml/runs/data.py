@@ -43,6 +43,10 @@ def _data_module(group: str, mapping: Settings, cache_dir: Path | None) -> DataS
     target = catalog.import_target(mapping["_target_"])
     if "RecordingDataModule" not in [each.__name__ for each in getattr(target, "__mro__", ())]:
         raise FpcgError(f"{target.__name__} must be a subclass of data_modules.base.RecordingDataModule.")
+    for key in sorted(
+        mapping.keys() & {"batch_size", "window_s"} - inspect.signature(target).parameters.keys()
+    ):
+        raise FpcgError(f"{group}.{key} would have no effect, as the training sets it. Use fit.{key}.")
     _check_numbers(group, target, mapping)
     try:
         module = target(**{key: value for key, value in mapping.items() if key not in catalog.RESERVED_KEYS})

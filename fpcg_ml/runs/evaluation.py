@@ -19,7 +19,7 @@ from fpcg_ml.runtime.pipeline import Output, Pipeline
 from fpcg_ml.stages import FrontEnd
 from fpcg_ml.tracking.cache import digest
 from fpcg_ml.tracking.processes import in_threads
-from fpcg_ml.tracking.user_code import code_of
+from fpcg_ml.tracking.user_code import code_of, users_errors
 from fpcg_ml.training.data import DataSource
 from fpcg_ml.training.recording_file import release_pages
 
@@ -96,7 +96,8 @@ class Scorer:
 
     def _own_metrics(self, result: Evaluated) -> Iterator[tuple[str, float]]:
         for name, metric in self.metrics.items():
-            value = metric(result.recording, result.output)
+            with users_errors(f"The metric {name} fails on {result.recording.name}"):
+                value = metric(result.recording, result.output)
             if value is not None and (np.ndim(value) or isinstance(value, str | Mapping)):
                 raise FpcgError(
                     f"The metric {name} must return one number or None, not a {type(value).__name__}."

@@ -1,7 +1,7 @@
 """What makes two runs the same: the keys of their results and settings, and their short parameters."""
 
 import os
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import suppress
 from functools import cache
 from pathlib import Path
@@ -13,8 +13,10 @@ from fpcg_ml.runs.config import COMPONENT_GROUPS, REPEAT_KEYS, STAGE_GROUPS, Run
 from fpcg_ml.tracking.cache import digest, source_digest
 from fpcg_ml.tracking.user_code import code_of
 
+OWN_CODE_TAG = "fpcg.own_code"
 _NOT_PART_OF_THE_RESULT = ("tracking", "tune", "search", "methods", "seeds", "columns", "names", "logger")
 _AFTER_THE_MODEL = ("detector", "rate", "tolerance_s", "metrics", "chosen")
+_OF_THE_METHOD = (*STAGE_GROUPS, "optimizer", "scheduler", "loss", "augment", "callbacks", "init_from")
 _LONGEST_LIST_PARAM = 50
 
 
@@ -38,20 +40,46 @@ def _once(*paths: Path) -> str:
     return digest(paths)
 
 
-def _files(value: Any, key: str = "") -> Iterator[Any]:
+def own_targets(config: RunConfig) -> list[str]:
+    """The dotted names of the user's classes and functions."""
+    return [text for key, text in _texts(config.values) if _is_own_target(key, text)]
+
+
+def method_code(config: RunConfig) -> str | None:
+    """A hash of the user's code and files that the method is made of, if there are any."""
+    parts = list(_files({key: config.values.get(key) for key in _OF_THE_METHOD}, _version_of))
+    return digest(parts) if parts else None
+
+
+def _version_of(target: Any) -> Sequence[Any]:
+    """A notebook's class has no file, and is another version each time that its cell is run."""
+    return [each if isinstance(each, Path) else (os.getpid(), id(target)) for each in code_of(target)]
+
+
+def _files(settings: Mapping[str, Any], code: Callable[[Any], Sequence[Any]] = code_of) -> Iterator[Any]:
     """The user's code that the settings name, and any file that they do."""
+    for key, text in _texts(settings):
+        if _is_own_target(key, text):
+            with suppress(FpcgError):  # a user's own argument of that name
+                yield from code(catalog.import_target(text))
+        elif os.path.isfile(text):  # noqa: PTH113 - takes text of any length
+            yield Path(text)
+
+
+def _texts(value: Any, key: str = "") -> Iterator[tuple[str, str]]:
     if isinstance(value, Mapping):
         for name, item in sorted(value.items(), key=str):
-            yield from () if name == "about" else _files(item, str(name))
+            yield from () if name == "about" else _texts(item, str(name))
     elif isinstance(value, list):
         for item in value:
-            yield from _files(item, key)
-    elif isinstance(value, str) and key in ("_target_", "layer", "task"):
-        if not value.startswith(("fpcg_ml.", "data_modules.", "torch.", "lightning.")):
-            with suppress(FpcgError):  # a user's own argument of that name
-                yield from code_of(catalog.import_target(value))
-    elif isinstance(value, str) and os.path.isfile(value):  # noqa: PTH113 - takes text of any length
-        yield Path(value)
+            yield from _texts(item, key)
+    elif isinstance(value, str):
+        yield key, value
+
+
+def _is_own_target(key: str, text: str) -> bool:
+    is_ours = text.startswith(("fpcg_ml.", "data_modules.", "torch.", "lightning."))
+    return key in ("_target_", "layer", "task") and not is_ours
 
 
 def _given_content(config: RunConfig) -> Any:

@@ -3,11 +3,10 @@
 import json
 import logging
 import os
-import secrets
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, fields
-from functools import lru_cache, partial
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -19,7 +18,6 @@ from omegaconf import DictConfig, OmegaConf, open_dict
 from fpcg_ml.atomic import write_text
 from fpcg_ml.errors import FpcgError
 from fpcg_ml.runs.compose import Composer, allow_local_imports
-from fpcg_ml.runs.data import forget_data
 from fpcg_ml.tracking.cache import local_folder
 from fpcg_ml.tracking.processes import end_with, process_token, say
 
@@ -60,6 +58,11 @@ class Launcher:
         finally:
             for path in folder.glob("task-*"):  # they may hold the password of a store
                 path.unlink()
+            if self._kind == "JoblibLauncher":
+                from joblib.externals.loky import get_reusable_executor
+
+                # Its workers would serve the next command too, with the data and the code of this one.
+                get_reusable_executor(reuse=True).shutdown(kill_workers=True)
 
     def _run_in_workers(self, work: Work, tasks: Sequence[dict[str, Any]], folder: Path) -> None:
         import joblib
@@ -73,7 +76,7 @@ class Launcher:
             path.with_suffix(".started").unlink(missing_ok=True)
             write_text(path, json.dumps(task))
         driver = process_token() if is_local else None
-        entry = partial(_work_on_file, work, str(folder), threads, driver, secrets.token_hex(8))
+        entry = partial(_work_on_file, work, str(folder), threads, driver)
         # Submitit's local executor starts all that it is given at once, however few the cores.
         size = at_once if self._kind == "LocalLauncher" else len(paths)
         waiting = list(range(len(paths)))
@@ -131,9 +134,7 @@ def _by_config(entry: Callable[[int], None], config: DictConfig) -> None:
     entry(config.task)
 
 
-def _work_on_file(
-    work: Work, folder: str, threads: int | None, driver: str | None, launch: str, index: int
-) -> None:
+def _work_on_file(work: Work, folder: str, threads: int | None, driver: str | None, index: int) -> None:
     from threadpoolctl import threadpool_limits
 
     path = Path(folder) / f"task-{index}.json"
@@ -141,7 +142,6 @@ def _work_on_file(
     if driver:
         end_with(driver)
     allow_local_imports()
-    _forget_data_once(launch)
     threads = threads or int(os.environ.get("SLURM_CPUS_PER_TASK", 1))
     # The variables hold for the libraries that are yet to load, and the limit for the others.
     limits = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), str(threads))
@@ -149,12 +149,6 @@ def _work_on_file(
         os.environ.update(limits)
     with threadpool_limits(threads):
         work(json.loads(path.read_text(encoding="utf-8")))
-
-
-@lru_cache(maxsize=1)
-def _forget_data_once(launch: str) -> None:
-    """A worker may outlive its command, and the next one may find the files changed."""
-    forget_data()
 
 
 @dataclass(frozen=True)

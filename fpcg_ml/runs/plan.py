@@ -9,7 +9,9 @@ from fpcg_ml.runs.checks import check_config
 from fpcg_ml.runs.compose import Composer, expand_grid
 from fpcg_ml.runs.config import REPEAT_KEYS, RunConfig
 from fpcg_ml.runs.data import load_data
+from fpcg_ml.runs.identity import OWN_CODE_TAG, own_targets
 from fpcg_ml.tracking.processes import say
+from fpcg_ml.tracking.user_code import forget_edited_modules
 from fpcg_ml.training.data import WITHOUT_LIGHTNING
 from fpcg_ml.training.settings import SLOTS
 from fpcg_ml.training.splits import count_folds
@@ -27,6 +29,8 @@ class Job:
     """The run of an earlier attempt, to carry on in."""
     share: str | None = None
     """Equal among the jobs of a sweep that differ only after the model, whose work is then done once."""
+    code: str | None = None
+    """A hash of the user's code as the command found it."""
 
     @property
     def name(self) -> str:
@@ -35,7 +39,7 @@ class Job:
 
     @property
     def all_tags(self) -> dict[str, Any]:
-        own = {"experiment": self.config.names["experiment"], "method": self.method}
+        own = {"experiment": self.config.names["experiment"], "method": self.method, OWN_CODE_TAG: self.code}
         return {key: value for key, value in own.items() if value} | self.config.tracking.tags | self.tags
 
     def to_json(self) -> dict[str, Any]:
@@ -63,8 +67,9 @@ def plan_methods(composer: Composer, overrides: Sequence[str], is_grid: bool) ->
     sources = [source for job in jobs for source in (job.config.data, job.config.test_data) if source]
     if not all(str(source.get("_target_")).startswith("data_modules.") for source in sources):
         os.environ.pop(WITHOUT_LIGHTNING, None)
+    forget_edited_modules({target for job in jobs for target in own_targets(job.config)})
     for job in jobs:
-        check_config(job.config)
+        check_config(job.config, is_alone=len(jobs) == 1)
     return jobs
 
 

@@ -24,7 +24,7 @@ from fpcg_ml.runs.identity import flat_params, settings_key
 from fpcg_ml.runs.plan import Job, method_name
 from fpcg_ml.runs.resolve import resolve_stages, slots_of
 from fpcg_ml.runs.study import run_study
-from fpcg_ml.runtime.bundle import load_bundle, save_bundle
+from fpcg_ml.runtime.bundle import Bundle, load_bundle, save_bundle
 from fpcg_ml.runtime.pipeline import Pipeline, build_pipeline
 from fpcg_ml.runtime.probe import BUNDLE_ARTIFACT, PROBE_ARTIFACT, record_probe
 from fpcg_ml.tracking.logged_model import log_pipeline_model
@@ -139,12 +139,11 @@ def fit_job(
     if config.predictions:
         return None
     if config.bundle:
-        return _from_bundle(config, data)
-    heard = _women_heard_before(config, tracker.store)
+        bundle = load_bundle(config.bundle)
+        _women_heard_by(bundle.manifest["source"].get("run_id"), config.bundle, data, tracker)
+        return _from_bundle(bundle, config, data)
+    heard = _women_heard_by(config.recipe.init_from, "the run of init_from", data, tracker)
     parts = data.split()
-    if again := heard & {woman for recording in parts["test"] for woman in women(recording)}:
-        say(f"Warning: the run of init_from learned from {len(again)} of the women who are tested here.")
-        tracker.set_tags({"test_women_heard": len(again)})
     fitted = fit_pipeline(
         FitContext(slots_of(config), config.recipe, data, tracker, is_verbose, share, is_alone)
     )
@@ -156,19 +155,21 @@ def fit_job(
     return fitted
 
 
-def _women_heard_before(config: RunConfig, store: Store) -> set[str]:
-    if not re.fullmatch("[0-9a-f]{32}", config.recipe.init_from or ""):
-        return set()
-    with suppress(FpcgError), tempfile.TemporaryDirectory() as folder:
-        return set(
-            json.loads(store.download(str(config.recipe.init_from), WOMEN_ARTIFACT, folder).read_bytes())
-        )
-    return set()
+def _women_heard_by(run_id: str | None, what: str, data: DataSource, tracker: Tracker) -> set[str]:
+    """Those whom a run learned from, if it is in the store. Warns if any of them is tested now."""
+    heard: set[str] = set()
+    if re.fullmatch("[0-9a-f]{32}", str(run_id)):
+        with suppress(FpcgError), tempfile.TemporaryDirectory() as folder:
+            heard = set(json.loads(tracker.store.download(str(run_id), WOMEN_ARTIFACT, folder).read_bytes()))
+    if again := heard & {woman for recording in data.split()["test"] for woman in women(recording)}:
+        say(f"Warning: {what} learned from {len(again)} of the women who are tested here.")
+        tracker.set_tags({"test_women_heard": len(again)})
+    return heard
 
 
-def _from_bundle(config: RunConfig, data: DataSource) -> Fitted:
+def _from_bundle(bundle: Bundle, config: RunConfig, data: DataSource) -> Fitted:
     """The bundle's pipeline, with any detector or rate that the config names in place of its own."""
-    bundle, layout = load_bundle(str(config.bundle)), plainest_layout(data.split()["test"] or data.recordings)
+    layout = plainest_layout(data.split()["test"] or data.recordings)
     pipeline, detector, rate = bundle.pipeline, config.stages["detector"], config.stages["rate"]
     if layout.sensor != pipeline.sensor:
         raise FpcgError(

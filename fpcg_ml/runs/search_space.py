@@ -13,6 +13,7 @@ from optuna.distributions import (
     IntDistribution,
 )
 
+from fpcg_ml import catalog
 from fpcg_ml.errors import FpcgError
 from fpcg_ml.metrics.directions import is_lower_better
 from fpcg_ml.recording import Recording
@@ -35,7 +36,7 @@ def find_space(composer: Composer, config: RunConfig, default_model: str, is_net
     if not space:
         names = [name for group in ("model", "detector", "rate") if (name := config.names[group])]
         for name in names or [default_model]:
-            path = composer.find("search", name.partition("+")[0])
+            path = composer.find("search", composer.main_link(name) if "+" in name else name)
             space |= _space_of(composer, read_yaml(path)) if path else {}
         if not space and is_network:
             space = _space_of(composer, {"use": "network"})
@@ -58,7 +59,9 @@ def _space_of(composer: Composer, search: Mapping[str, Any], seen: tuple[str, ..
         raise FpcgError("A search's space must map settings to ranges, as in model.mu: {low: 0.1, high: 1}.")
     if name is None:
         return dict(own)
-    if name in seen or (path := composer.find("search", name)) is None:
+    # A user's space may start from the shipped one whose name it has.
+    path = catalog.CONF_DIR / "search" / f"{name}.yaml" if name in seen else composer.find("search", name)
+    if seen.count(name) > 1 or not (path and path.is_file()):
         raise FpcgError(f"A search config uses {name!r}, which does not exist or uses it in turn.")
     return _space_of(composer, read_yaml(path), (*seen, name)) | own
 
