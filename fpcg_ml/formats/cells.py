@@ -13,10 +13,9 @@ from fpcg_ml.errors import FpcgError
 from fpcg_ml.formats.source import add_note
 from fpcg_ml.formats.text import Span, TextFile, decode
 
-LEAD_OFF = "!"
-"""The row that sketches for the AD8232 print in place of a sample while an electrode is loose."""
+_LEAD_OFF = re.compile(r"!|(leads?|electrodes?)[ _-]?off\W*", re.IGNORECASE)
 _MISSING = re.compile(
-    r"|-+|!|\?|\*|\u2013|\u2014|n/?a|null|none|#n/a|#nv|#num!|#value!|#div/0!|[-+]?1[.,]#[a-z]+\d*|-?nan(\(\w+\))?",
+    r"|-+|!|ovf|\?|\*|\u2013|\u2014|n/?a|null|none|#n/a|#nv|#num!|#value!|#div/0!|[-+]?1[.,]#[a-z]+\d*|-?nan(\(\w+\))?",
     re.IGNORECASE,
 )
 _NUMBER = re.compile(r"[-+]?(?:(?:\d++\.?\d*+|\.\d+)(?:e[-+]?\d+)?|inf(?:inity)?)", re.IGNORECASE)
@@ -75,6 +74,11 @@ class Dialect:
 
 def is_missing(cell: str) -> bool:
     return bool(_MISSING.fullmatch(cell.strip().strip("'")))
+
+
+def is_lead_off(line: str) -> bool:
+    """Whether it is a row that sketches for the AD8232 print in place of a sample while a lead is loose."""
+    return bool(_LEAD_OFF.fullmatch(line.strip()))
 
 
 def _proven_mark(cells: Sequence[str]) -> str | None:
@@ -155,8 +159,9 @@ class Table:
         if len(cells) >= min(self.width, *map(len, above)):
             at = len(cells) - 1
             fractions = {len(re.split("[.,]", row[at], maxsplit=1)[-1]) for row in above if len(row) > at}
-            fixed = len(above) == 20 and len(fractions) == 1 and re.search(r"[.,]", "".join(above[-1][at:]))
-            fraction = len("".join(re.split("[.,]", cells[at], maxsplit=1)[1:]))
+            has_mark = re.search(r"[.,]", "".join(above[-1][at:]))
+            fixed = len(above) == 20 and len(fractions) == 1 and (has_mark or min(fractions) > 2)
+            fraction = len("".join(re.split("[.,]", cells[at], maxsplit=1)[1:]) if has_mark else cells[at])
             broken = re.fullmatch(r"[-+]?[\d.,]+[eE][-+]?", cells[at])
             if not broken and not (fixed and fraction < min(fractions) and not is_missing(cells[at])):
                 return batch
@@ -212,7 +217,7 @@ class Table:
             cells = self.dialect.split(line)
             if text in self.repeated or (text.startswith(("#", "%", "//")) and not is_missing(cells[0])):
                 continue
-            if text == LEAD_OFF:
+            if is_lead_off(text):
                 rows.append([math.nan] * len(columns))
                 continue
             if not any(cells):

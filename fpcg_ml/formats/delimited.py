@@ -11,22 +11,22 @@ import numpy as np
 
 from fpcg_ml.errors import FpcgError
 from fpcg_ml.formats.cells import (
-    LEAD_OFF,
     Dialect,
     Table,
     decimal_mark,
     dialect_of,
+    is_lead_off,
     is_missing,
     to_ascii_signs,
 )
 from fpcg_ml.formats.source import Block, Channel, Source, check_channel_count, left_out_note
-from fpcg_ml.formats.spreadsheet import as_lines, sheets_of
+from fpcg_ml.formats.spreadsheet import as_lines, sheets_of, without_side_cells
 from fpcg_ml.formats.text import Span, TextFile
-from fpcg_ml.formats.text_headers import Header, known_header, rates_in, stated_rate
+from fpcg_ml.formats.text_headers import Header, hinted_rate, known_header, rates_in, stated_rate
 from fpcg_ml.formats.text_rewrites import as_plain_table
 from fpcg_ml.formats.text_time import Column, counter_modulus, counts_rows, find_time, settle_rate, stale_rows
 from fpcg_ml.formats.timestamps import is_clock_time, seconds_per, words_of
-from fpcg_ml.formats.timing import behaves_like_time, fill_by_counter
+from fpcg_ml.formats.timing import behaves_like_time, fill_by_counter, unwrapped
 
 _HEAD_LINES = 400
 _REMARKS = ("", "comment", "comments", "note", "notes", "event", "events", "marker")
@@ -46,6 +46,11 @@ def open_delimited(file: TextFile, notes: list[str] | None = None) -> Source:
     rows = [dialect.split(line) for line in lines]
     first, width = _find_samples(rows, dialect)
     check_channel_count(width)
+    if restart := _restart(rows, first, width, dialect):
+        notes.append(
+            f"Left out the {restart - 1 - first} row(s) above the header: left over from an earlier run."
+        )
+        first = restart
     titles = first
     while titles and 0 < len(cut := rows[titles - 1]) < width and all(map(dialect.is_number, cut)):
         titles -= 1
@@ -59,7 +64,10 @@ def open_delimited(file: TextFile, notes: list[str] | None = None) -> Source:
         columns = [replace(column, cells=column.cells[stale:]) for column in columns]
     table = Table(file, dialect, notes, width, repeated=frozenset(line.strip() for line in lines[:titles]))
     stated_hz = header.fs or stated_rate(lines[:titles], rows[:titles], notes)
-    block = _block(table, Span(head[first][0], file.whole.end), columns, stated_hz, header)
+    span = _without_footer(table, Span(head[first][0], file.whole.end))
+    block = _block(table, span, columns, stated_hz, header)
+    if not block.channels[0].fs and (hinted_hz := hinted_rate(lines[:titles], notes)):
+        block = replace(block, channels=tuple(replace(channel, fs=hinted_hz) for channel in block.channels))
     return Source(header.format, [block], notes)
 
 
@@ -68,7 +76,14 @@ def open_xlsx(path: Path) -> Source:
     blocks, faults, notes = [], {}, list[str]()
     for name, rows in sheets_of(path):
         try:
-            blocks += [replace(open_delimited(TextFile(path, as_lines(rows)), notes).blocks[0], name=name)]
+            blocks += [
+                replace(
+                    open_delimited(TextFile(path, as_lines(without_side_cells(rows, notes))), notes).blocks[
+                        0
+                    ],
+                    name=name,
+                )
+            ]
         except FpcgError as error:
             faults[name] = str(error).rstrip(".")
     if faults and not blocks:
@@ -83,9 +98,44 @@ def _filled_lines(file: TextFile, skipped: int) -> Iterator[tuple[int, str]]:
     for span, line in islice(file.lines(file.whole), skipped, None):
         if line.strip():
             start = span.start if start is None else start
-            if line.strip() != LEAD_OFF:
+            if not is_lead_off(line):
                 yield start, line
                 start = None
+
+
+def _restart(rows: list[list[str]], first: int, width: int, dialect: Dialect) -> int | None:
+    """The row below a header that follows a few samples: opening a serial port resets the board."""
+    if any(len(row) == width for row in rows[:first]) or width < 2:
+        return None
+    for at in range(first + 1, len(rows) // 4):
+        if (
+            len(rows[at]) == width
+            and set(_kinds(rows[at], dialect)) == {"text"}
+            and _holds_samples(rows[at + 1], dialect)
+        ):
+            before, after = rows[at - 1][0], rows[at + 1][0]
+            if (
+                dialect.is_number(before)
+                and dialect.is_number(after)
+                and dialect.number(after) < dialect.number(before)
+            ):
+                return at + 1
+    return None
+
+
+def _without_footer(table: Table, span: Span) -> Span:
+    """Without the words below the last sample, such as `Done.` or a spreadsheet's `mean,0.02`."""
+    footer = None
+    for place, line in reversed(list(table.file.lines(Span(max(span.start, span.end - 2048), span.end)))[1:]):
+        cells = [cell for cell in table.dialect.split(line) if not is_missing(cell)]
+        if is_lead_off(line) or _holds_samples(table.dialect.split(line), table.dialect):
+            if footer:
+                table.notes.append(f"Left out the text below the samples, from {footer[1][:40]!r} on.")
+            return Span(span.start, footer[0]) if footer else span
+        if cells and not re.match(r"[-=*\s]*[^\W\d]{2}", cells[0]):
+            break
+        footer = (place.start, line.strip()) if cells else footer
+    return span
 
 
 def _columns(
@@ -144,7 +194,7 @@ def _block(table: Table, span: Span, columns: list[Column], stated_hz: float | N
         )
         for c in signals
     )
-    counter = next((c for c in counters if np.median(np.diff(c.values(dialect))) == 1), None)
+    counter = next((c for c in counters if np.mean(np.diff(c.values(dialect)) == 1) > 0.5), None)
 
     def read_untimed(chosen: Sequence[int]) -> Iterator[np.ndarray]:
         wanted = [signals[index].number for index in chosen]
@@ -153,7 +203,9 @@ def _block(table: Table, span: Span, columns: list[Column], stated_hz: float | N
     def read(chosen: Sequence[int]) -> Iterator[np.ndarray]:
         wanted = [signals[index].number for index in chosen]
         if axis and timing and (timing.clock or timing.outages or not (counter and stated_hz)):
-            return timing.fill(axis.table.read(span, [axis.column, *wanted], skip_blank=True), notes)
+            return timing.fill(
+                unwrapped(axis.table.read(span, [axis.column, *wanted], skip_blank=True)), notes
+            )
         if counter:
             chunks = table.read(span, [counter.number, *wanted], skip_blank=True)
             return fill_by_counter(chunks, counter_modulus(counter, dialect), notes)
@@ -210,7 +262,8 @@ def _is_one_column_with_decimal_commas(lines: list[str], rows: list[list[str]]) 
     if titled and "," in lines[0]:
         return False
     # Among many fractions of two digits or more, some start with a zero.
-    is_unproven = len(rows) < 30 or len(lines[0].split()) < 3 or all(len(row[1]) == 1 for row in rows)
+    is_narrow = len(set(wholes)) < 10 and len(lines[0].split()) < 3
+    is_unproven = len(rows) < 30 or is_narrow or all(len(row[1]) == 1 for row in rows)
     return (titled and is_unproven) or any(row[0] == "-0" or re.match(r"0\d", row[1]) for row in rows)
 
 
@@ -304,11 +357,11 @@ def _header_cells(row: list[str], width: int, dialect: Dialect) -> list[str] | N
         cells = cells[1:] if not cells[0] and len(cells) > width else cells
     if dialect.delimiter is None and len(cells) > width:
         cells = re.findall(r"\S+(?: [(\[]\S+[)\]])?", " ".join(cells))
-    while len(cells) > width and not cells[-1]:
+    while len(cells) > width and (not cells[-1] or rates_in(cells[-1])):
         cells.pop()
     if len(cells) == width - 1 and width > 2:
         cells.insert(0, "")  # R leaves the row names without a title.
-    is_sentence = width == 1 and len(cells[0].split()) > 3 and cells[0].endswith(".")
+    is_sentence = width == 1 and (":=" in cells[0] or (len(cells[0].split()) > 3 and cells[0].endswith(".")))
     if (
         is_sentence
         or len(cells) != width

@@ -29,21 +29,29 @@ _REFUSED = (
     (rb"TDSh", "It is a TDMS index. Open the .tdms file beside it."),
     (rb"PK\x03\x04|\xd0\xcf\x11\xe0", "It is a spreadsheet or an archive. Save it as CSV, or unpack it."),
     (rb"\x1f\x8b\x08|BZh\d1AY|\xfd7zXZ|7z\xbc\xaf|\x28\xb5\x2f\xfd", "It is compressed. Unpack it first."),
-    (rb"%PDF|\x89PNG|\xff\xd8\xff[\xe0\xe1]|GIF8[79]a|\x7fELF", "It is not a recording."),
+    (rb"%PDF|\x89PNG|\xff\xd8\xff[\xdb\xe0\xe1]|GIF8[79]a|\x7fELF|MZ\x90\0\x03", "It is not a recording."),
     (rb"Rar!\x1a|.{257}ustar", "It is an archive. Unpack it first."),
     (rb"PAR1|ARROW1|FEA1", "It is a Parquet or Arrow table. Save it as CSV."),
     (rb"SQLite format 3", "It is an SQLite database. Export its samples as CSV."),
-    (rb"\x80[\x04\x05]\x95....\0{4}", "It is a Python pickle, which is never loaded. Save it as .npy."),
-    (rb"XDF:|GDF \d\.\d|ABF[ 2]|.{128}DICM", "It is XDF, GDF, ABF or DICOM. Export it as EDF or CSV."),
     (
-        rb"RIFF....\w{3}|FLV\x01|MThd\0|II\*\0\x08\0",
+        rb"\x80[\x04\x05]\x95....\0{4}|\x80[\x02\x03]c\w+[.\n]",
+        "It is a Python pickle, which is never loaded. Save it as .npy.",
+    ),
+    (
+        rb"XDF:|GDF \d\.\d|ABF[ 2]|.{128}DICM|ISHNE1\.0|MDF {5}\d|RD[AX][23]\n",
+        "It is XDF, GDF, ABF, DICOM, ISHNE, MDF or R data. Export it as EDF or CSV.",
+    ),
+    (rb"CFWB\x01\0\0\0", "It is LabChart's binary export. In LabChart, export it as text or as MATLAB."),
+    (
+        rb"RIFF....\w{3}|FLV\x01|MThd\0|II\*\0\x08\0|MM\0\*\0\0"
+        rb"|Creative Voice|NIST_1A|MAC .\x0f\0\0|TTA1\x01\0|\x02?#!SILK",
         "It is a kind of media file that is not read. Convert it to WAV.",
     ),
     (rb"version https://git-lfs", "It is a Git LFS pointer, not the data. Run 'git lfs pull'."),
     (rb"(?i)\s*<(!doctype html|html)", "It is a web page, not the data. Download the file again."),
 )
 _HAVE_HEADERS = re.compile(
-    r"\.(wav|flac|ogg|opus|aiff?|mp[34]|m4a|aac|webm|tdms|[eb]df|acq|mat|np[yz]|lvm|[ct]sv|txt|xlsx)",
+    r"\.(wav|flac|ogg|opus|aiff?|mp[234]|m4a|aac|ac3|amr|3gp|wma|webm|tdms|[eb]df|acq|mat|np[yz]|lvm|[ct]sv|txt|xlsx)",
     re.IGNORECASE,
 )
 FORMATS = "audio, WFDB, EDF, TDMS, LVM, LabChart, Biopac, MATLAB, NumPy, Excel, delimited text or raw PCM"
@@ -117,7 +125,8 @@ def _open(path: Path, pcm: str | None, channels: int | None) -> Source:
     for signature, advice in _REFUSED:
         if re.match(signature, head, re.DOTALL):
             raise FpcgError(advice)
-    if text_encoding(head):
+    # A board that starts up at another baud rate puts garbage before its samples.
+    if text_encoding(head) or re.fullmatch(rb"([-+\w.,:;\t ]{0,200}\r*\n){200,}[^\n]*", head[1024:]):
         return _open_text(path)
     if path.suffix.lower() in (".adicht", ".adidat"):
         raise FpcgError("It is LabChart's own format. In LabChart, export it as text or as MATLAB.")

@@ -6,7 +6,7 @@ import shutil
 import struct
 import subprocess
 import tempfile
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 
 import numpy as np
@@ -23,6 +23,8 @@ _FORMATS = {
     "wma": (rb"\x30\x26\xb2\x75\x8e\x66", "asf", "Windows Media audio"),
     "wavpack": (rb"wvpk", "wv", "WavPack audio"),
     "avi": (rb"RIFF....AVI ", "avi", "AVI video"),
+    "mpegts": (rb"G@.{186}(G.{187}){7}", "mpegts", "an MPEG transport stream"),
+    "mpeg": (rb"\0\0\x01\xba.{8,10}\0\0\x01", "mpeg", "MPEG video"),
     "ogg": (rb"OggS", "ogg", "Ogg audio"),
     "caf": (rb"caff", "caf", "Core Audio (CAF)"),
     "flac": (None, "flac", "FLAC audio"),
@@ -30,6 +32,7 @@ _FORMATS = {
     "mp3": (None, "mp3", "MP3 audio"),
 }
 _MPEG1_KBITS = (0, 32, 40, 48, 56, 64, 80, 96, 112, 128, 160, 192, 224, 256, 320, 0)
+_LAYER2_KBITS = (0, 32, 48, 56, 64, 80, 96, 112, 128, 160, 192, 224, 256, 320, 384, 0)
 _MPEG2_KBITS = (0, 8, 16, 24, 32, 40, 48, 56, 64, 80, 96, 112, 128, 144, 160, 0)
 
 
@@ -39,20 +42,41 @@ def compressed_format(path: Path, head: bytes) -> str | None:
         if signature and re.match(signature, head, re.DOTALL):
             return name
     if is_tagged := bool(re.match(rb"ID3[\x02-\x04]......", head, re.DOTALL)):
-        with path.open("rb") as file:
-            file.seek(10 + sum((byte & 127) << 7 * place for place, byte in enumerate(head[9:5:-1])))
-            head = file.read(len(head))
+        head = _after_tag(path)
         if head.startswith(b"fLaC"):
             return "flac"
-    # A stream may be cut in mid-frame. Raw samples can look like one frame, but not like a chain of them.
-    for start in re.finditer(rb"\xff", head[:2048]):
-        for name, frame_bytes in (("aac", _aac_frame_bytes), ("mp3", _mp3_frame_bytes)):
-            at, frames = start.start(), 0
-            while frames < 8 and at + 7 <= len(head) and (size := frame_bytes(head[at : at + 7])):
-                at, frames = at + size, frames + 1
-            if frames == 8 and len(set(head[start.start() : at])) > 16:
-                return name
+    for name, frame_bytes in (("aac", _aac_frame_bytes), ("mp3", _mp3_frame_bytes)):
+        if _frame_sizes(head, frame_bytes):
+            return name
     return "mp3" if is_tagged else None
+
+
+def _frame_sizes(head: bytes, frame_bytes: Callable[[bytes], int]) -> list[int]:
+    """A stream may be cut in mid-frame. Raw samples can look like one frame, but not like a chain of them."""
+    head = head.lstrip(b"\0")
+    for start in re.finditer(rb"\xff", head[:2048]):
+        at, sizes = start.start(), []
+        while at + 7 <= len(head) and (size := frame_bytes(head[at : at + 7])):
+            sizes.append(size)
+            at += size
+        if len(sizes) >= 8 and len(set(head[start.start() : at])) > 16:
+            return sizes
+    return []
+
+
+def _states_no_length(path: Path) -> bool:
+    """Whether an MP3's frames vary in size with no header that counts them. libsndfile would cut it short."""
+    head = _after_tag(path)
+    sizes = _frame_sizes(head, _mp3_frame_bytes) or [0]
+    return max(sizes) - min(sizes) > 1 and not re.search(rb"Xing|Info|VBRI", head[:4096])
+
+
+def _after_tag(path: Path) -> bytes:
+    with path.open("rb") as file:
+        tag = file.read(10)
+        size = sum((byte & 127) << 7 * place for place, byte in enumerate(tag[9:5:-1]))
+        file.seek(10 + size if tag.startswith(b"ID3") else 0)
+        return file.read(1 << 16)
 
 
 def _aac_frame_bytes(header: bytes) -> int:
@@ -63,17 +87,18 @@ def _aac_frame_bytes(header: bytes) -> int:
 
 def _mp3_frame_bytes(header: bytes) -> int:
     version, rate = header[1] >> 3 & 3, header[2] >> 2 & 3
-    if header[0] != 0xFF or header[1] & 0xE6 != 0xE2 or version == 1 or rate == 3:
+    if header[0] != 0xFF or header[1] & 0xE6 not in (0xE2, 0xE4) or version == 1 or rate == 3:
         return 0
     fs = (44100, 48000, 32000)[rate] >> {3: 0, 2: 1, 0: 2}[version]
-    kbits = (_MPEG1_KBITS if version == 3 else _MPEG2_KBITS)[header[2] >> 4]
-    return kbits and (144_000 if version == 3 else 72_000) * kbits // fs + (header[2] >> 1 & 1)
+    is_layer2 = bool(header[1] & 4)
+    kbits = (_MPEG2_KBITS if version != 3 else _LAYER2_KBITS if is_layer2 else _MPEG1_KBITS)[header[2] >> 4]
+    return kbits and (144_000 if version == 3 or is_layer2 else 72_000) * kbits // fs + (header[2] >> 1 & 1)
 
 
 def open_compressed(path: Path, name: str) -> Source:
     """libsndfile reads some of these too, but only estimates the length of an MP3 that states none."""
     program = shutil.which("ffmpeg")
-    if name in ("ogg", "caf", "flac") or (name == "mp3" and program is None):
+    if name in ("ogg", "caf", "flac") or (name == "mp3" and program is None and not _states_no_length(path)):
         from fpcg_ml.formats.audio import open_audio
 
         try:

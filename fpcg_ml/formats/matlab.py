@@ -62,7 +62,10 @@ def _hdf5_variables(path: Path) -> dict[str, Any]:
         if depth > MAX_DEPTH or len(variables) > MAX_MEMBERS or item.attrs.get("MATLAB_empty", 0):
             return
         if isinstance(item, h5py.Group):
-            for key in item:
+            # OpenSignals states the rate so, and keeps coarser copies of each signal for its plots.
+            if has_rate := isinstance(rate := item.attrs.get("sampling rate"), np.number):
+                variables[f"{name}.sampling rate"] = np.asarray(rate)
+            for key in (key for key in item if not (has_rate and key == "support")):
                 # A link or an external dataset could pull in any other file.
                 if not key.startswith("#") and isinstance(item.get(key, getlink=True), h5py.HardLink):
                     visit(f"{name}.{key}".lstrip("."), item[key], depth + 1)

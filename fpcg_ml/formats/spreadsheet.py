@@ -7,7 +7,7 @@ import warnings
 import zipfile
 from collections.abc import Iterator
 from datetime import datetime, time
-from itertools import islice
+from itertools import chain, islice, zip_longest
 from pathlib import Path
 from typing import Any
 
@@ -47,6 +47,20 @@ def read_xlsx(path: Path) -> list[list[str]]:
     for _, rows in sheets_of(path):
         return list(rows)
     return []
+
+
+def without_side_cells(rows: Iterator[list[str]], notes: list[str]) -> Iterator[list[str]]:
+    """Settings and sums to the right of the samples, past an empty column, become titles."""
+    head = list(islice(rows, 400))
+    filled = [sum(map(bool, column)) for column in zip_longest(*head, fillvalue="")]
+    last = max((at for at, count in enumerate(filled) if 4 * count > len(head)), default=len(filled))
+    edge = next((at for at in range(last, len(filled)) if not filled[at]), len(filled))
+    if len(head) < 100 or not any(filled[edge:]):
+        yield from chain(head, rows)
+        return
+    notes.append(f"Left out the cells to the right of the samples, past the empty column {edge + 1}.")
+    yield from (["# " + " ".join(filter(None, row[edge:]))] for row in head if any(row[edge:]))
+    yield from (row[:edge] for row in chain(head, rows))
 
 
 def as_lines(rows: Iterator[list[str]]) -> Iterator[str]:

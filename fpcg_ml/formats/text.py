@@ -40,10 +40,12 @@ def text_encoding(head: bytes) -> str | None:
         # A comment may hold a stray control code.
         if _CONTROL.subn("", text)[1] > (2 + len(text) // 1000 if len(text) > 100 else 0):
             continue
-        # 8-bit samples around 128 hold no control codes either, so ask for mostly ASCII, with digits.
+        # 8-bit samples around 128 hold no control codes either, so ask for UTF-8 or mostly ASCII.
         plain = len(text.encode("ascii", errors="ignore")) >= 0.7 * len(text)
+        plain = plain or (codec == "latin-1" and "\ufffd" not in head.decode(errors="replace")[:-1])
         lines = len(text) < 200 or bool(re.search(r"[\r\n,;\t]", text) and re.search(r"\d", text))
         lines = lines or bool(" " in text and re.fullmatch(r"[-+\d.eEnaN \[\]]+", text))
+        lines = lines or bool(re.fullmatch(r"([ -~\t]{0,200}\r?\n)+[ -~\t]{0,200}", text))
         if text and plain and lines:
             return codec
     return None

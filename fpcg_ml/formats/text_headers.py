@@ -14,31 +14,41 @@ _NUMBER = (
     r"(?P<value>\d{1,2}[, ']\d{3}(?:\.\d+)?(?!\d)"
     r"|(?:\d{1,12}(?:[.,]\d{1,20})?|\.\d{1,20})(?:e[-+]?\d{1,3})?)"
 )
-_HZ = r"k?hz|k?sps|k?sa?/s(?:ec)?|samples? ?(?:/|per) ?s(?:ec(?:ond)?)?"
+_HZ = r"k?hz|k?hertz|k?sps|k?sa?/s(?:ec)?|samples? ?(?:/|per) ?s(?:ec(?:ond)?)?"
 _SECONDS = r"(?:m|u|\u00b5|\u03bc|milli|micro)?s(?:ec(?:ond)?s?)?"
 _RATE_KEY = (
-    r"sampl(?:e|es|ing)[ _-]?(?:rate|freq(?:uency)?)|sampled at|samples per second|f_?s|s_?rate|sr|sfreq"
-    r"|(?:scan|data|acquisition)[ _]?rate|abtast(?:rate|frequenz)|^\W{0,3}(?:rate|sampling)"
+    r"samp(?:l(?:e|es|ing)|\.)?[ _-]?(?:rate|freq(?:uency|\.)?)(?: (?:per channel|for all channels))?"
+    r"|sampled at|samples ?(?:/|per) ?s(?:ec(?:ond)?)?|sps|f_?s|s_?rate|sr|sfreq|odr"
+    r"|(?:scan|data|acquisition)[ _]?rate|^\W{0,3}(?:rate|sampling)"
+    r"|abtast(?:rate|frequenz)|de muestreo|de amostragem|di campionamento|d.\u00e9chantillonnage"
+    r"|vzorkovac\u00ed frekvence|\u91c7\u6837(?:\u9891)?\u7387"
 )
 _STEP_KEY = (
-    r"sampl(?:e|ing)[ _-]?(?:interval|period|time)|time[ _]?step|delta[ _]?[tx]|dt|x?increment"
+    r"sampl(?:e|ing)[ _-]?(?:interval|period|time)|time[ _]?step|delta[ _]?[tx]|dt|ts|tinc|x?increment"
     r"|^\W{0,3}interval"
 )
 _STATEMENTS = [
     re.compile(pattern, re.IGNORECASE)
     for pattern in (
         *(
-            rf"(?<![^\W_])(?:{key})(?:[ _]?(?:in )?[(\[]?(?P<unit>{units})[)\]]?)?"
-            rf"(?: (?:is|of|was))?[\s:=,;|\"']{{1,12}}"
+            rf"(?<![^\W_])(?:{key})(?:[ _]?(?:in ?)?[(\[]?(?P<unit>{units})[)\]]?)?"
+            rf"(?: (?:is|of|was|-(?= )))?[\s:=,;|>\"']{{1,12}}"
             rf"{_NUMBER}(?:[\s,;\"'(\[]{{0,3}}(?P<after>{units})\b|(?![.,]?\d| ?[a-z%]+(?![\w ]*[:=])))"
             for key, units in ((_RATE_KEY, _HZ), (_STEP_KEY, _SECONDS))
         ),
         rf"(?<![\w.,]){_NUMBER} ?(?P<unit>(?P<after>{_SECONDS})) ?(?:/|per) ?sample",
         rf"(?<![\w.,]){_NUMBER} ?(?P<unit>(?P<after>(?!k?hz)(?:{_HZ})))\b",
         rf"(?<![\w.,]){_NUMBER} ?(?P<unit>(?P<after>k?hz)) sampl",
-        rf"^\W{{0,3}}?{_NUMBER} ?(?P<unit>(?P<after>k?hz))\W*$",
+        rf"^\W{{0,3}}?(?!\d\d? ?hz){_NUMBER} ?(?P<unit>(?P<after>k?hz))\W*$",
     )
 ]
+_FREQUENCY = re.compile(rf"(?<![\w.,]){_NUMBER} ?(?P<kilo>k?)hz\b", re.IGNORECASE)
+_OTHER_FREQUENCY = re.compile(
+    r"pass|filter|notch|band|cut|mains|line|hum|tone|sine|stim|carrier|clock"
+    r"|\b[hlb]pf?\b|\d ?(?:hz)? ?(?:-|to) ?\d",
+    re.IGNORECASE,
+)
+_SLOWEST_HINT_HZ = 100
 
 
 @dataclass(frozen=True)
@@ -62,12 +72,7 @@ def rates_in(title: str) -> list[float]:
         for match in statement.finditer(title[:2000]):
             unit = (match["after"] or match["unit"] or "").lower()
             is_step = statement is _STATEMENTS[1] or bool(seconds_per(unit))
-            is_grouped = (
-                not is_step
-                and not unit.startswith("k")
-                and re.match(r"[1-9]\d?\D\d{3}(\.|$)", match["value"])
-            )
-            value = float(re.sub(r"[ ']", "", match["value"]).replace(",", "" if is_grouped else "."))
+            value = _value(match["value"], may_be_grouped=not is_step and not unit.startswith("k"))
             if not is_step:
                 rates.append(value * (1000 if unit.startswith("k") else 1))
             elif value and (unit or value < 0.1):  # A bare step of 2 could be in any unit.
@@ -78,6 +83,28 @@ def rates_in(title: str) -> list[float]:
     return [rate for rate in rates if 0 < rate < 1e12]
 
 
+def _value(text: str, may_be_grouped: bool) -> float:
+    is_grouped = may_be_grouped and re.match(r"[1-9]\d?\D\d{3}(\.|$)", text)
+    return float(re.sub(r"[ ']", "", text).replace(",", "" if is_grouped else "."))
+
+
+def hinted_rate(titles: Sequence[str], notes: list[str]) -> float | None:
+    """The one frequency in titles such as `PCG, 500 Hz, 12 bit`, which do not say what it is of."""
+    hints = {
+        _value(match["value"], not match["kilo"]) * (1000 if match["kilo"] else 1): title.strip()
+        for title in titles
+        if not _OTHER_FREQUENCY.search(title[:2000])
+        for match in _FREQUENCY.finditer(title[:2000])
+    }
+    if len(hints) != 1 or any(map(rates_in, titles)) or not _SLOWEST_HINT_HZ <= min(hints) < 1e6:
+        return None
+    ((fs, title),) = hints.items()
+    notes.append(
+        f"Took {fs:g} Hz in the title {title[:60]!r} for the sampling rate. If it is not, give --fs."
+    )
+    return fs
+
+
 def stated_rate(titles: Sequence[str], rows: Sequence[Sequence[str]], notes: list[str]) -> float | None:
     """The one rate that the titles state. `rows` are their cells: a value may stand below its name."""
     stacked = [
@@ -86,6 +113,7 @@ def stated_rate(titles: Sequence[str], rows: Sequence[Sequence[str]], notes: lis
     rates = sorted({rate for title in titles for rate in rates_in(title)}) or sorted(
         {rate for title in stacked for rate in rates_in(title)}
     )
+    rates = [rate for rate in rates if rate > 1] or rates  # `Sample time: 10 s` is the length.
     if rates and rates[-1] > 1.001 * rates[0]:
         notes.append(f"Its titles state several rates, {rates[0]:g} and {rates[-1]:g} Hz, so none was taken.")
         return None
@@ -93,9 +121,9 @@ def stated_rate(titles: Sequence[str], rows: Sequence[Sequence[str]], notes: lis
 
 
 def known_header(lines: list[str]) -> Header:
-    """The header of Biopac, OpenSignals, OpenBCI, BioSPPy or a Rigol scope, from a file's first lines."""
+    """The header of Biopac, OpenSignals, OpenBCI, BioSPPy, Audacity or Rigol, from a file's first lines."""
     lines = [line.strip(' \t,;"') if line.count('"') < 3 else line.strip() for line in lines]
-    readers = (_biopac, _opensignals, _openbci, _biosppy, _rigol)
+    readers = (_biopac, _opensignals, _openbci, _biosppy, _audacity, _rigol)
     return next(filter(None, (reader(lines) for reader in readers)), Header())
 
 
@@ -117,7 +145,7 @@ def _biopac(lines: list[str]) -> Header | None:
         has_time, end = len(re.findall(r"[^\s,;]+", lines[end])) > len(names), end + 1
     lengths, first = _cells(lines[end]), _cells(lines[end + 1])
     is_whole = all(re.fullmatch(r"\d+( samples)?", cell) for cell in lengths) and len(lengths) == len(names)
-    end += is_whole and (has_time or "samples" in lines[end] or "0" not in lengths or lengths != first)
+    end += is_whole and (has_time or "samples" in lines[end] or not _are_alike(lengths, first))
     fs = next(iter(rates_in(lines[start])), None)
     # The time column has six digits, which soon are too few to tell one row from the next.
     return Header(
@@ -128,6 +156,11 @@ def _biopac(lines: list[str]) -> Header | None:
         end,
         {0: "times"} if has_time else {},
     )
+
+
+def _are_alike(row: list[str], other: list[str]) -> bool:
+    """Whether two rows are whole numbers of one size, as samples are and a row of lengths is not."""
+    return all(b.isdecimal() and int(a) <= 2 * int(b) + 9 for a, b in zip(row, other, strict=False))
 
 
 def _opensignals(lines: list[str]) -> Header | None:
@@ -142,7 +175,7 @@ def _opensignals(lines: list[str]) -> Header | None:
         for number, device in enumerate(devices, 1)
         for name in device["column"]
     ]
-    rates = {float(device["sampling rate"]) for device in devices}
+    rates = {float(device.get("sampling rate", 0)) or None for device in devices}
     digital = [at for at, name in enumerate(columns) if at and re.fullmatch(r"nSeq|D[IO]|[IO]\d", name)]
     return Header(
         "opensignals",
@@ -171,6 +204,15 @@ def _biosppy(lines: list[str]) -> Header | None:
         return None
     labels = next((line.partition(":=")[2] for line in lines[:12] if re.match(r"#\s*Labels:=", line)), "")
     return Header("biosppy", names=_cells(labels))
+
+
+def _audacity(lines: list[str]) -> None:
+    """Its Sample Data Export is a plain table, unless it was set to decibels or to one channel at a time."""
+    title = " ".join(lines[:8])
+    if re.search(r"values on dB scale|channels on alternate lines|Left channel first then", title):
+        raise FpcgError(
+            "Audacity wrote it in decibels, which lose the sign, or one channel at a time. Export it as WAV."
+        )
 
 
 def _rigol(lines: list[str]) -> Header | None:

@@ -11,7 +11,7 @@ from fpcg_ml.errors import FpcgError
 from fpcg_ml.formats.cells import Dialect, Table
 from fpcg_ml.formats.text import Span
 from fpcg_ml.formats.timestamps import clock_reader, is_clock_time, seconds_per, time_scale, words_of
-from fpcg_ml.formats.timing import Timing, behaves_like_time, fit_timing
+from fpcg_ml.formats.timing import Timing, behaves_like_time, fit_timing, unwrapped
 
 _COUNTERS = re.compile(r"index|idx|samples?|sample (number|no|index)|no?|row|unnamed 0|n seq|seq|count(er)?")
 _AGREEMENT = 0.02
@@ -28,7 +28,10 @@ class Column:
     cells: list[str]
 
     def values(self, dialect: Dialect) -> np.ndarray:
-        return np.array([dialect.number(cell) if dialect.is_number(cell) else np.nan for cell in self.cells])
+        values = np.array(
+            [dialect.number(cell) if dialect.is_number(cell) else np.nan for cell in self.cells]
+        )
+        return np.where(np.isfinite(values), values, np.nan)
 
     @property
     def is_stamped(self) -> bool:
@@ -59,7 +62,7 @@ def counts_rows(column: Column, dialect: Dialect, is_headed: bool) -> bool:
     if column.is_called_time or not (is_named or column.number == 0):
         return False
     values = column.values(dialect)
-    steps = np.diff(values)
+    steps = np.diff(values := values[np.isfinite(values)])
     if not len(steps) or (values != values.round()).any():
         return False
     if is_named or (is_headed and not words):
@@ -70,7 +73,7 @@ def counts_rows(column: Column, dialect: Dialect, is_headed: bool) -> bool:
 def counter_modulus(column: Column, dialect: Dialect) -> int | None:
     """Where a counter starts again within its first rows, how many values it has."""
     values = column.values(dialect)
-    return int(np.ptp(values)) + 1 if (np.diff(values) < 0).any() else None
+    return int(np.nanmax(values) - np.nanmin(values)) + 1 if (np.diff(values) < 0).any() else None
 
 
 def stale_rows(columns: list[Column], dialect: Dialect) -> int:
@@ -78,10 +81,11 @@ def stale_rows(columns: list[Column], dialect: Dialect) -> int:
     for column in columns:
         if (column.is_called_time or column.number == 0) and len(column.cells) > 50:
             steps = np.diff(column.values(dialect))
-            typical = np.median(steps[20:])
-            if typical > 0 and (steps[20:] >= 0).all():
+            early = max(20, len(steps) // 4)
+            typical = np.median(steps[early:])
+            if typical > 0 and (steps[early:] >= 0).all():
                 is_cut = steps[0] > 20 * typical and len(column.cells[0]) < len(column.cells[1])
-                resets = np.flatnonzero(steps[:20] < -20 * typical)
+                resets = np.flatnonzero(steps[:early] < -20 * typical)
                 return int(resets[-1]) + 1 if len(resets) else int(is_cut)
     return 0
 
@@ -89,15 +93,18 @@ def stale_rows(columns: list[Column], dialect: Dialect) -> int:
 def find_time(
     table: Table, span: Span, columns: list[Column], numeric: list[Column], stated_hz: float | None
 ) -> TimeAxis | None:
-    """The first column that is called time and behaves like it, or else an evenly rising first column."""
+    """The best column that is called time and behaves like it, or else an evenly rising first column."""
     named = [column for column in numeric if column.is_called_time]
     stamped = [column for column in columns if column.is_stamped]
     unnamed = [
         column for column in numeric[:1] if column.number == 0 and column not in named and len(numeric) > 1
     ]
+    dated = [c for c in numeric[1:] if not c.name and len(numeric) > 1 and _is_epoch(c.values(table.dialect))]
+    named += dated
     found = None
+    on_arrival: tuple[float, TimeAxis] | None = None
     for column in (*named, *stamped, *unnamed):
-        if found and column in unnamed:
+        if (found or on_arrival) and column in unnamed:
             break
         converters = (
             {column.number: clock_reader(next(filter(None, column.cells)))} if column in stamped else {}
@@ -106,7 +113,7 @@ def find_time(
 
         def stamps(reader: Table = reader, column: Column = column) -> Iterator[np.ndarray]:
             wanted = [column.number, *(other.number for other in numeric[-1:])]
-            return (chunk[0] for chunk in reader.read(span, wanted, skip_blank=True))
+            return (chunk[0] for chunk in unwrapped(reader.read(span, wanted, skip_blank=True)))
 
         head = next(stamps(), np.empty(0))
         steps = np.diff(head[np.isfinite(head)])
@@ -131,7 +138,15 @@ def find_time(
             if column in unnamed:
                 unit = "" if scale_s else " in seconds"
                 table.notes.append(f"Took the first column as time{unit}: {timing.fs:g} Hz.")
-            return TimeAxis(column.number, reader, timing)
+            elif not scale_s and timing.fs < _SLOWEST_HZ:
+                table.notes.append(
+                    f"Took {column.name!r} as seconds. If it is milliseconds, give --fs {1000 * timing.fs:g}."
+                )
+            # A log may hold the computer's stamps and the board's. Only the board's show lost samples.
+            if timing.clock and (not on_arrival or abs(timing.fs / on_arrival[0] - 1) < 0.5):
+                return TimeAxis(column.number, reader, timing)
+            on_arrival = on_arrival or (timing.fs, TimeAxis(column.number, reader, timing))
+            continue
         # Steps of 1 or more are row numbers or milliseconds as often as they are seconds.
         if found is None:
             found = TimeAxis(column.number, table, None)
@@ -139,6 +154,8 @@ def find_time(
             if timing:
                 cause = f"its unit is not stated. In milliseconds, it would give {1000 * timing.fs:.4g} Hz"
             no_rate = f"The time column {column.name or f'column {column.number}'!r} gives no rate: {cause}."
+    if on_arrival:
+        return on_arrival[1]
     if found:
         table.notes.append(no_rate)
     return found
@@ -163,6 +180,8 @@ def settle_rate(timing: Timing | None, stated_hz: float | None, notes: list[str]
 def _implied_scale_s(times: np.ndarray, stated_hz: float | None) -> float | None:
     """The unit of times that name none, if they count from 1970 or fit the title's rate in one unit only."""
     times = times[np.isfinite(times)]
+    if len(times) > 1 and 36_000 < times[0] < 73_000 and np.ptp(times) / len(times) < 5e-7:
+        return 86400.0  # Excel counts days from 1900.
     for scale_s in (1.0, 1e-3, 1e-6, 1e-9) if len(times) > 1 else ():
         step_s = (times[-1] - times[0]) / (len(times) - 1) * scale_s
         if 1.2e9 < times[0] * scale_s < 2.5e9 and (scale_s < 1 or step_s < 1):
@@ -170,6 +189,12 @@ def _implied_scale_s(times: np.ndarray, stated_hz: float | None) -> float | None
         if stated_hz and 0.8 < step_s * stated_hz < 1.25:
             return scale_s
     return None
+
+
+def _is_epoch(values: np.ndarray) -> bool:
+    """Whether they rise, and are seconds or milliseconds since 1970, as BrainFlow writes with no header."""
+    is_recent = any(((values > 1.2e9 * scale) & (values < 2.5e9 * scale)).all() for scale in (1, 1000))
+    return is_recent and behaves_like_time(values)
 
 
 def _is_even(steps: np.ndarray) -> bool:

@@ -14,8 +14,9 @@ _SECONDS_PER_UNIT = {
 }
 _TIME_WORDS = re.compile(r"time(stamp)?s?|timer|datetime|elapsed|zeit|temps|ti?empo|czas|[c\u010d]as|tijd")
 _CLOCK = re.compile(
-    r"\[?(?:(?P<date>\d{1,4}[-/.]\d{1,2}[-/.]\d{1,4})[T ]+|(?P<days>\d+) days? )?"
-    r"(?:(?P<h>\d+):)?(?P<m>\d+):(?P<s>\d\d(?:[.,]\d+)?) ?(?P<half>[AP]M)?"
+    r"\[?(?:(?P<date>\d{1,4}[-/.]\d{1,2}[-/.]\d{1,4}|\d\d?[- ][a-z]{3,9}[- ]\d{4}"
+    r"|[a-z]{3,9} \d\d?,? \d{4})[T ]+|(?P<days>\d+) days? )?"
+    r"(?:(?P<h>\d+):)?(?P<m>\d+):(?P<s>\d\d(?:[.,]\d+|:\d{3})?) ?(?P<half>[AP]M)?"
     r"(?:Z|(?P<zone>[-+]\d\d):?(?P<zone_m>\d\d))?(?: \d\d/\d\d/\d{4})?\]?",
     re.IGNORECASE,
 )
@@ -55,7 +56,7 @@ def _day_and_seconds(cell: str) -> tuple[int | None, float]:
     hours = int(match["h"] or 0)
     if match["half"]:
         hours = hours % 12 + 12 * (match["half"].upper() == "PM")
-    seconds = 3600 * hours + 60 * int(match["m"]) + float(match["s"].replace(",", "."))
+    seconds = 3600 * hours + 60 * int(match["m"]) + float(match["s"].replace(",", ".").replace(":", "."))
     if match["zone"]:
         seconds -= 3600 * int(match["zone"]) + 60 * int(match["zone"][0] + match["zone_m"])
     if match["date"] and re.match(r"\d{4}", match["date"]):

@@ -13,6 +13,7 @@ from fpcg_ml.formats.clock import MAX_GAP_S, Clock, fill_gaps, fit_clock, roundi
 from fpcg_ml.formats.source import add_note, check_missing, missing
 
 _LONGEST_BURST_S = 1.1
+_LONGEST_BUFFER_S = 10.0
 _SHORTEST_OUTAGE_S = 1.0
 _KEPT_EVERY_S = 0.1
 
@@ -51,6 +52,18 @@ class Timing:
             yield chunk[1:]
 
 
+def unwrapped(chunks: Iterator[np.ndarray]) -> Iterator[np.ndarray]:
+    """Chunks whose first row goes on where a board's timer overflows, as micros() does after 71 minutes."""
+    last, added = np.nan, 0.0
+    for chunk in chunks:
+        if len(rows := np.flatnonzero(np.isfinite(chunk[0]))):
+            steps, last = np.diff(chunk[0, rows], prepend=last), chunk[0, rows[-1]]
+            turns = sum(size * ((-size < steps) & (steps < -0.998 * size)) for size in (2.0**16, 2.0**32))
+            chunk[0, rows] += added + np.cumsum(turns)
+            added += float(np.sum(turns))
+        yield chunk
+
+
 def behaves_like_time(times: np.ndarray) -> bool:
     """Whether values rise, but for a restart now and then. A signal falls as often as it rises."""
     steps = np.diff(times[np.isfinite(times)])
@@ -63,8 +76,9 @@ def fit_timing(head: np.ndarray, stamps: Callable[[], Iterator[np.ndarray]], sca
     `head` holds the first of them. `stamps` yields all of them in pieces, and is called only if needed.
     """
     clock = fit_clock(head, scale_s)
-    head = head[np.abs(head) < 1e19]
-    if clock and not _is_bursts(np.diff(head) * scale_s, clock, rounding_of(head) * scale_s):
+    rows, head = len(head), head[np.abs(head) < 1e19]
+    is_sparse = 2 * len(head) <= rows  # Only each packet's first row has a stamp.
+    if clock and (is_sparse or not _is_bursts(np.diff(head) * scale_s, clock, rounding_of(head) * scale_s)):
         return Timing(clock.fs, scale_s, clock)
     if len(head) < 20 or head[-1] <= head[0]:
         return None
@@ -82,6 +96,9 @@ def _is_bursts(steps_s: np.ndarray, clock: Clock, rounding_s: float) -> bool:
     if rounding_s < step_s and early > min(0.5 * lost, 0.2 * len(steps_s)):
         return True
     periods_s = np.diff(np.cumsum(steps_s)[is_gap])
+    # A buffer that is emptied every few seconds takes next to no time to write.
+    if len(periods_s) > 1 and np.median(steps_s[is_gap]) > 0.95 * np.median(periods_s):
+        return bool(np.median(periods_s) <= _LONGEST_BUFFER_S)
     if len(periods_s) < 4 or np.median(periods_s) > _LONGEST_BURST_S:
         return False
     is_steady = np.mean(np.abs(steps_s[~is_gap] - step_s) <= 0.05 * step_s + 1.01 * rounding_s) > 0.95

@@ -5,6 +5,7 @@ import shutil
 import subprocess
 from datetime import datetime, timedelta
 
+import h5py
 import numpy as np
 import pytest
 import soundfile
@@ -59,6 +60,29 @@ EXPORTS = {
     "plotter": ("Ready\n" + rows("millis:{ms}, P:{a}, Q:{b}"), "P"),
     "teleplot": ("fs = 500 Hz\n" + rows(">P:{a}\n>Q:{b}"), "P"),
     "serial monitor": (rows("10:00:00.{ms:03d} -> P={a} Q={b}"), "P"),
+    "teleplot with times": (rows(">P:{ms}:{a}\n>Q:{ms}:{b}"), "P"),
+    "json lines": (rows('{{"t_ms": {ms}, "P": {a}, "Q": {b}}}'), "P"),
+    "printed bytes": ("fs=500\n" + rows("b'{a},{b}\\r\\n'"), "column 1"),
+    "brackets": ("fs=500\n" + rows("<{a},{b}>"), "column 1"),
+    "a tag for each line": ("fs=500\n" + rows("P,{a}\nQ,{b}"), "P"),
+    "a bare time before names": (rows("0.{ms:03d},P:{a},Q:{b}"), "P"),
+    "python's logging": (rows("2024-03-01 10:00:00,{ms:03d} - P={a} Q={b}"), "P"),
+    "a colon before milliseconds": ("time,P,Q\n" + rows("10:00:00:{ms:03d},{a},{b}"), "P"),
+    "matlab's dates": ("time,P,Q\n" + rows("01-Mar-2024 10:00:00.{ms:03d},{a},{b}"), "P"),
+    "a footer": ("millis,P,Q\n" + rows("{ms},{a},{b}") + "\nDone.\nTotal: 300\n", "P"),
+    "a header after a reset": ("9000,1,2\n9002,1,2\nmillis,P,Q\n" + rows("{ms},{a},{b}"), "P"),
+    "a rate after the names": ("P,Q,fs=500\n" + rows("{a},{b}"), "P"),
+    "a frequency in a title": ("PCG, 500 Hz, 12 bit\nNotch at 100 Hz\nP,Q\n" + rows("{a},{b}"), "P"),
+    "a length in a title": ("Sample rate: 500\nSample time: 2 s\nP,Q\n" + rows("{a},{b}"), "P"),
+    "openbci, decimal commas": (
+        OPENBCI
+        + rows("{n}, {a}, {b}, 0.5, 0.5, 0.000, 0.000, 0.000, 10:00:00@120")
+        .replace(".", ",")
+        .replace("@", "."),
+        "EXG Channel 0",
+    ),
+    "brainflow": (rows("{n}\t{a}\t{b}\t1709632800.{ms:03d}\t0"), "column 1"),
+    "units between spaces": (rows("{ms} ms {a} mV {b} mV"), "column 1"),
     "units in cells": ("time,P,Q\n" + rows("{ms} ms,{a} mV,{b}V"), "P"),
     "channels in rows": (
         "# 500 Hz\n"
@@ -89,10 +113,10 @@ def test_a_meter_that_changes_its_prefix(tmp_path):
 
 
 @pytest.mark.parametrize("template", ["{a:.0f}", "{a:.0f},{b:.0f}", "P:{a:.0f},Q:{b:.0f}"])
-@pytest.mark.parametrize("start", [0, 100])
-def test_a_loose_electrode_keeps_its_time(tmp_path, template, start):
+@pytest.mark.parametrize(("start", "mark"), [(0, "!"), (100, "!"), (100, "Leads off!")])
+def test_a_loose_electrode_keeps_its_time(tmp_path, template, start, mark):
     lines = rows(template, COUNTS).splitlines()
-    lines[start:start] = ["!"] * 500
+    lines[start:start] = [mark] * 500
     recording = read_recording(put(tmp_path / "a.txt", "\n".join(lines) + "\n"), abdominal=1, fs=500)
     assert_array_equal(recording.signals[0], np.insert(COUNTS[0], start, np.full(500, np.nan)))
 
@@ -106,9 +130,57 @@ def test_a_serial_log_that_starts_in_mid_line_or_before_a_reset(tmp_path, start)
         assert any("Left out the first" in note for note in recording.meta["notes"]) == bool(start)
 
 
-def test_two_columns_of_counts_under_a_title_are_not_decimals(tmp_path):
-    path = put(tmp_path / "a.log", "=~= PuTTY log 2024.03.05 =~=\n" + rows("{a:.0f},{b:.0f}", COUNTS))
+@pytest.mark.parametrize("title", ["=~= PuTTY log 2024.03.05 =~=\n", "Ready\n"])
+def test_two_columns_of_counts_under_a_title_are_not_decimals(tmp_path, title):
+    path = put(tmp_path / "a.log", title + rows("{a:.0f},{b:.0f}", COUNTS))
     assert_array_equal(read_recording(path, abdominal="1,2", fs=500).signals, COUNTS)
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "\x01\x07\x1c\0" * 50 + "\n" + rows("{a:.0f}", COUNTS) * 2,
+        rows("{a:.0f}", COUNTS) * 2 + "5",
+        "2 msec/sample\n1 channels\nPCG\nmV\nCH1\n" + rows("{a:.0f}", COUNTS) * 2,
+        "Record Length,600,,0,512,\n".replace("512", str(COUNTS[0, 0]))
+        + "".join(f",,,{n / 500},{value},\n" for n, value in enumerate(np.tile(COUNTS[0], 2)) if n),
+        "int pcg[] = {" + (rows("{a:.0f}", COUNTS) * 2).replace("\n", ", ")[:-2] + "};",
+    ],
+    ids=["garbage at the start", "a cut count", "biopac with no lengths", "tektronix", "source code"],
+)
+def test_one_channel_of_counts(tmp_path, text):
+    recording = read_recording(put(tmp_path / "a.log", text), fs=500)
+    assert_array_equal(recording.signals[0], np.tile(COUNTS[0], 2))
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("Sample Rate: 500 Hz. Sample values on dB scale.\n" + rows("{a}"), "decibels"),
+        ("pcg\n" + "0.5\n(0.25)\n(0.5)\n" * 50, "is not a number"),
+    ],
+    ids=["audacity's decibels", "an accountant's minus"],
+)
+def test_text_that_would_give_wrong_values_is_refused(tmp_path, text, message):
+    with pytest.raises(FpcgError, match=message):
+        read_recording(put(tmp_path / "a.txt", text), fs=500)
+
+
+def test_opensignals_hdf5_states_its_rate(tmp_path):
+    with h5py.File(tmp_path / "a.h5", "w") as file:
+        file["00:01/raw/channel_1"], file["00:01/support/level_10/mean"] = COUNTS[:1].T, np.zeros((30, 1))
+        file["00:01"].attrs["sampling rate"] = 500
+    recording = read_recording(tmp_path / "a.h5")
+    assert_array_equal(recording.signals, COUNTS[:1])
+    assert recording.layout.fs == 500
+
+
+def test_cells_beside_the_samples_of_a_workbook(tmp_path):
+    cells = [["pcg", None, "Sample rate", 500], *([value] for value in SIGNALS[0])]
+    cells[1] += [None, "mean", 0.1]
+    recording = read_recording(write_xlsx(tmp_path / "a.xlsx", one=cells))
+    assert_array_equal(recording.signals, SIGNALS[:1])
+    assert (recording.layout.fs, recording.layout.names) == (500, ("pcg",))
 
 
 def test_packets_that_the_counter_shows_as_lost_are_missing(tmp_path):
@@ -174,7 +246,14 @@ def encoded(tmp_path, *flags):
 @needs_ffmpeg
 @pytest.mark.parametrize(
     ("name", "flags"),
-    [("m4a", "-f ipod"), ("aac", "-f adts"), ("webm", "-f webm"), ("mp3", "-f mp3 -id3v2_version 0 -q:a 5")],
+    [
+        ("m4a", "-f ipod"),
+        ("mpegts", "-f mpegts -c:a aac"),
+        ("mp3", "-f mp2"),
+        ("aac", "-f adts"),
+        ("webm", "-f webm"),
+        ("mp3", "-f mp3 -id3v2_version 0 -q:a 5"),
+    ],
 )
 def test_phone_audio(tmp_path, monkeypatch, name, flags):
     recording = read_recording(path := encoded(tmp_path, *flags.split()))
@@ -182,10 +261,18 @@ def test_phone_audio(tmp_path, monkeypatch, name, flags):
     assert abs(np.fft.rfft(recording.signals[0])).argmax() / recording.duration_s == pytest.approx(
         100, abs=0.5
     )
-    if name != "mp3":
+    if name not in ("mp3", "mpegts"):
         monkeypatch.setenv("PATH", "")
         with pytest.raises(FpcgError, match=f"(?i){name}.*ffmpeg -i .*memo"):
             read_recording(path)
+
+
+@needs_ffmpeg
+def test_an_mp3_that_would_be_cut_short_asks_for_ffmpeg(tmp_path, monkeypatch):
+    path = encoded(tmp_path, "-f", "mp3", "-q:a", "5", "-write_xing", "0")
+    monkeypatch.setenv("PATH", "")
+    with pytest.raises(FpcgError, match="MP3 audio, which needs ffmpeg"):
+        read_recording(path)
 
 
 def test_raw_samples_are_not_taken_for_mp3_or_aac(tmp_path):
@@ -198,7 +285,16 @@ def test_raw_samples_are_not_taken_for_mp3_or_aac(tmp_path):
 
 
 @pytest.mark.parametrize(
-    "start", [b"PAR1", b"SQLite format 3\0", b"XDF:", b"\x1a\x45\xdf\xa3", b"RIFF\0\0\0\0WEBP"]
+    "start",
+    [
+        b"PAR1",
+        b"NIST_1A",
+        b"CFWB\1\0\0\0",
+        b"SQLite format 3\0",
+        b"XDF:",
+        b"\x1a\x45\xdf\xa3",
+        b"RIFF\0\0\0\0WEBP",
+    ],
 )
 def test_a_known_signature_is_never_raw_pcm(tmp_path, start):
     with pytest.raises(FpcgError, match="It is "):

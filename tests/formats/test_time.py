@@ -48,6 +48,11 @@ def stamped(tmp_path, times, header="time,pcg", signal=SIGNAL, spec=".6f"):
             "Sample Interval,5.0e-04",
             "Sampling period (ms): 0.5",
             "Rate: 2000",
+            "Ts = 0.5 ms",
+            "Samples/sec: 2000",
+            "Sampling Freq. - 2000 Hertz",
+            "<SampleRateInHz>2000</SampleRateInHz>",
+            "Frecuencia de muestreo: 2000",
             "fs=2000 gain=10",
             "Sample rate,2000,Hz",
         ),
@@ -63,6 +68,7 @@ def test_a_rate_in_any_usual_spelling(title):
         "Heart rate: 140",
         "Baud rate 9600",
         "Notch: 50 Hz",
+        "50 Hz",
         "FS = 5 V",
         "7500 samples 15 seconds",
         "Interval: 2",
@@ -76,6 +82,7 @@ def test_other_numbers_are_no_rate(title):
 ARRIVALS = {
     "bursts": TRUE_S // 0.032 * 0.032 + np.arange(6000) % 16 * 5e-5,
     "slow bursts": np.arange(6000) // 16 * 0.032 + np.arange(6000) % 16 * 6e-4,
+    "a buffer of two seconds": TRUE_S // 2 * 2 + np.arange(6000) % 1000 * 2e-5,
     "packets": np.arange(6000) // 73 * 0.146,
     "windows clock": TRUE_S // 0.015625 * 0.015625,
     "whole seconds": np.floor(TRUE_S + 0.3),
@@ -113,6 +120,30 @@ def test_regular_losses_under_the_samplers_own_stamps_stay_gaps(tmp_path):
 def test_a_unit_of_time_follows_from_the_epoch_or_the_title(tmp_path):
     assert read_recording(stamped(tmp_path, 1.7e12 + 1000 * TRUE_S, spec=".0f")).layout.fs == 500
     assert read_recording(stamped(tmp_path, 250 * TRUE_S, "# fs: 2000\ntime,pcg")).layout.fs == 2000
+
+
+@pytest.mark.parametrize(
+    ("name", "times"),
+    [
+        ("micros", (2**32 - 3e6 + 1e6 * TRUE_S) % 2**32),
+        ("millis", (60_000 + 1000 * TRUE_S) % 2**16),
+        ("time", 45_356.4 + TRUE_S / 86_400),
+        ("millis", np.where(np.arange(6000) % 500, np.nan, 1000 * TRUE_S)),
+    ],
+    ids=["32 bits overflow", "16 bits overflow", "excel's days", "one stamp a packet"],
+)
+def test_other_clocks(tmp_path, name, times):
+    recording = read_recording(stamped(tmp_path, times, f"{name},pcg", spec=".11f"))
+    assert recording.layout.fs == 500
+    assert_array_equal(recording.signals[0], SIGNAL)
+
+
+def test_the_boards_stamps_outrank_the_computers(tmp_path):
+    kept = np.arange(6000) // 100 != 20
+    rows = [f"{1.7e9 + ARRIVALS['bursts'][n]:.6f},{2 * n},{SIGNAL[n]}\n" for n in np.flatnonzero(kept)]
+    recording = read_recording(put(tmp_path / "a.csv", "timestamp,millis,pcg\n" + "".join(rows)))
+    assert recording.layout.fs == 500
+    assert_array_equal(recording.signals[0], np.where(kept, SIGNAL, np.nan))
 
 
 def test_the_given_rate_wins_over_stamps_and_their_gaps(tmp_path):
