@@ -148,17 +148,24 @@ class Folder:
         by_stem = defaultdict(list)
         for entry in self._entries:
             by_stem[entry.path.stem].append(entry)
+        unlisted = defaultdict(list)
+        for name in self.passed_over:
+            unlisted[Path(name).name].append(name)
         uses: Counter[str] = Counter()
+        labelled: dict[tuple[Path, bytes], Entry] = {}
         for entry in tqdm(
             self._entries, desc=self.root.name, unit=" files", delay=2, leave=False, disable=None
         ):
             rivals = [e for e in by_stem[entry.path.stem] if e.path.parent != entry.path.parent]
+            # Rows for day2/rec.wav are not those of rec.wav, even if the manifest leaves day2 out.
+            deeper = [n for n in unlisted[entry.path.name] if n.endswith(f"/{self._name(entry.path)}")]
             namesakes = {
-                path: [self._name(e.path) for e in rivals if path in _references(e)]
+                path: [self._name(e.path) for e in rivals if path in _references(e)] + deeper
                 for path in _references(entry)
             }
             try:
                 recordings = self._recordings(entry, namesakes)
+                self._check_labels_are_its_own(entry, recordings[0], labelled)
             except FpcgError as error:
                 if entry.is_doubtful:
                     self.passed_over[self._name(entry.path)] = str(error).removeprefix(f"{entry.path}: ")
@@ -170,6 +177,21 @@ class Folder:
                 uses[recording.name] += 1
                 count = uses[recording.name]
                 yield recording if count == 1 else replace(recording, name=f"{recording.name}~{count}")
+
+    def _check_labels_are_its_own(
+        self, entry: Entry, recording: Recording, labelled: dict[tuple[Path, bytes], Entry]
+    ) -> None:
+        """Two sensors on one woman may share their beats. `labelled` has the first user of each set."""
+        path, beats_s = entry.values.get("beats"), recording.truth.beats_s
+        if not isinstance(path, Path) or beats_s is None:
+            return
+        first = labelled.setdefault((path, beats_s.tobytes()), entry)
+        if first.path != entry.path:
+            one, other, table = map(self._name, (first.path, entry.path, path))
+            shared = f"{one} and {other} get the same beats from {table}"
+            if first.values.get("subject") != entry.values.get("subject") and "fetal" not in entry.values:
+                raise FpcgError(f"{shared}, but are of two women. Give it a column 'file' that names each.")
+            recording.meta["notes"].append(f"{shared}.")
 
     def _name(self, path: Path) -> str:
         return (path.relative_to(self.root) if path.is_relative_to(self.root) else path).as_posix()

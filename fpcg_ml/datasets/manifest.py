@@ -37,6 +37,11 @@ _ALIASES = {
     **dict.fromkeys(("fs_hz", "sampling_rate", "sample_rate"), "fs"),
     **dict.fromkeys(("weeks", "gestational_week"), "week"),
     **dict.fromkeys(("labels", "beat_labels"), "beats"),
+    **{
+        f"{kind}_{place}": "beats"
+        for kind in ("beat", "beats", "label", "labels", "annotation", "annotations")
+        for place in ("file", "path")
+    },
     "ctg_offset": "ctg_offset_s",
 }
 

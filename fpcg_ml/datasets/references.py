@@ -144,7 +144,12 @@ def _checked(beats_s: np.ndarray, recording: Recording, is_cut: bool) -> np.ndar
             "Its labels come in close pairs, so they mark more than the beats: S1 and S2, two hearts, or two "
             "people's work. Add a column that names each kind (S1, S2, maternal), or remove the others."
         )
-    return inside_s
+    if (is_repeat := np.append(False, steps_s < _SHORTEST_BEAT_S)).any():
+        recording.meta["notes"].append(
+            f"Left out {is_repeat.sum()} label(s) within {_SHORTEST_BEAT_S} s of the one before, "
+            f"the first at {inside_s[is_repeat][0]:g} s."
+        )
+    return inside_s[~is_repeat]
 
 
 def _fetal(recording: Recording, path: Path) -> np.ndarray:

@@ -11,7 +11,7 @@ _RECORDINGS = re.compile(
     r"\.(wav|w64|rf64|flac|og[ga]|opus|aif[fc]?|caf|au|mp3|m4a|aac|webm|amr|3gp|wma"
     r"|hea|dat|[eb]df|tdms|lvm|acq|mat|np[yz]|[ct]sv|txt|pcm|raw)"
 )
-_SOMETIMES_RECORDINGS = (".xlsx", ".log", ".h5", ".hdf5")
+_SOMETIMES_RECORDINGS = (".xlsx", ".log", ".h5", ".hdf5", ".mp4")
 _TEXT = (".csv", ".tsv", ".txt")
 _TABLES = (".csv", ".txt", ".tsv", ".xlsx")
 # {stem} is the recording's name without its suffix, and {number} the digits that end the stem.
@@ -30,6 +30,7 @@ _REFERENCES = re.compile(
     r".*\.(fetal|truth|beats|maternal_beats|ctg|fqrs|events)|(truth|beats)_\d+|labels|beats|ctg_fhr|.*_labelled",
     re.IGNORECASE,
 )
+_LABEL_TABLE = re.compile(r"(.*)[-._ ](beats|labels?|annotations?|peaks)\.(csv|tsv|txt|xlsx)", re.IGNORECASE)
 _PAPERWORK = re.compile(
     r"manifest|readme|licen[cs]e|notes|sha256sums|records|annotators|.*calibration.*", re.IGNORECASE
 )
@@ -57,8 +58,8 @@ def sidecars(path: Path) -> dict[str, list[Path]]:
 
 
 def reason_to_pass_over(path: Path, has_manifest: bool) -> str:
-    if _REFERENCES.fullmatch(path.stem) or path.suffix in (".fqrs", ".mqrs", ".qrs", ".atr"):
-        return "a reference file that no recording uses"
+    if _is_reference(path) or (_LABEL_TABLE.fullmatch(path.name) and not has_manifest):
+        return "a reference file that no recording uses; name it as NAME.beats.csv, or in a manifest"
     if not _may_be_recording(path):
         return "no recording, by its name" + "; if it is one, list it in a manifest" * (not has_manifest)
     return "not in the manifest" if has_manifest else "part of a WFDB record"
@@ -67,6 +68,9 @@ def reason_to_pass_over(path: Path, has_manifest: bool) -> str:
 def scan(root: Path, files: list[Path]) -> list[Entry]:
     """The recordings among `files`. A name such as piezo_1.txt tells its sensor."""
     files = list(filter(_may_be_recording, files))
+    # a_labels.csv labels a.wav, but heart_beats.csv alone may be a recording.
+    stems = {path.stem for path in files}
+    files = [p for p in files if not ((table := _LABEL_TABLE.fullmatch(p.name)) and table[1] in stems)]
     headers = {path.with_suffix("") for path in files if path.suffix == ".hea"}
     files = [path for path in files if path.suffix == ".hea" or path.with_suffix("") not in headers]
     # Text that is named after a binary file is more often its labels than another recording.
@@ -91,4 +95,8 @@ def scan(root: Path, files: list[Path]) -> list[Entry]:
 
 def _may_be_recording(path: Path) -> bool:
     is_named_so = _RECORDINGS.fullmatch(path.suffix.lower()) or path.suffix.lower() in _SOMETIMES_RECORDINGS
-    return bool(is_named_so) and not (_REFERENCES.fullmatch(path.stem) or _PAPERWORK.fullmatch(path.stem))
+    return bool(is_named_so) and not (_is_reference(path) or _PAPERWORK.fullmatch(path.stem))
+
+
+def _is_reference(path: Path) -> bool:
+    return bool(_REFERENCES.fullmatch(path.stem)) or path.suffix in (".fqrs", ".mqrs", ".qrs", ".atr")

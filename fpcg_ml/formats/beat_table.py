@@ -9,9 +9,10 @@ import numpy as np
 from fpcg_ml.errors import FpcgError
 from fpcg_ml.formats.cells import is_missing
 from fpcg_ml.formats.label_columns import TimeColumn, states_unit, time_columns, times_in
-from fpcg_ml.formats.label_kinds import Kind, codes_of, kinds_of
+from fpcg_ml.formats.label_kinds import MATERNAL_WORDS, Kind, codes_of, kinds_of, names_beats
 from fpcg_ml.formats.shared_table import RECORD_COLUMNS
 from fpcg_ml.formats.sheet import Sheet
+from fpcg_ml.formats.timestamps import seconds_per
 
 _LONGEST_SOUND_S = 0.25
 _LONGEST_UNNAMED_SPAN_S = 0.15
@@ -42,18 +43,23 @@ def labels_of(sheet: Sheet, fs: float | None, duration_s: float | None, notes: l
     if not sheet.rows:
         return Labels(np.empty(0))
     titles = [] if sheet.names else list(takewhile(_is_title, sheet.rows[:-1]))
+    titles = titles or sheet.rows[: int(_has_default_names(sheet))]
     if titles:
-        notes.append(f"Took {titles[0][1][0][:40]!r} above the labels for a title.")
+        notes.append(f"Took {' '.join(titles[0][1]).strip()[:40]!r} above the labels for a title.")
         sheet = replace(sheet, rows=sheet.rows[len(titles) :])
     per_sample = _per_sample_times(sheet, fs, duration_s)
     if per_sample or not sheet.names:
-        return _read(sheet, per_sample or _unnamed_times(sheet), fs, duration_s, notes)
+        return _read(sheet, per_sample or _unnamed_times(sheet, notes), fs, duration_s, notes)
     fetal, maternal = (_named_times(sheet, marks) for marks in ("beat", "maternal"))
+    if fetal is None and maternal is None and any(map(names_beats, sheet.names)):
+        fetal = _sample_times(sheet, fs, duration_s)
     if fetal is None and maternal is None:
         raise FpcgError(
             f"No column holds times. Head one time_s, time_ms or sample. It has: {_listed(sheet)}."
         )
     labels = _read(sheet, fetal, fs, duration_s, notes) if fetal else Labels(np.empty(0))
+    if fetal and not maternal and (flags := _mothers_flags(sheet, fetal, fs)):
+        sheet, maternal = flags, fetal
     if maternal:
         labels = replace(labels, maternal_beats_s=_read(sheet, maternal, fs, duration_s, notes).beats_s)
     return labels
@@ -68,6 +74,26 @@ def _is_title(row: tuple[int, list[str]]) -> bool:
         and (" " in first or bool(others))
         and not re.search(r" \d+\.\d+$", first)
     )
+
+
+def _has_default_names(sheet: Sheet) -> bool:
+    """pandas calls a column that has no name 0, and R calls it x. Both put row numbers before it."""
+    first, below = sheet.rows[0][1], replace(sheet, rows=sheet.rows[1:])
+    if sheet.names or len(below.rows) < 3:
+        return False
+    if first == ["0"]:
+        return all(sheet.dialect.decimal in cell for cell in _cells(below, 0))
+    return first in (["", "0"], ["", "x"]) and _counts_rows(below, 0)
+
+
+def _mothers_flags(sheet: Sheet, times: _Times, fs: float | None) -> Sheet | None:
+    """The sheet with the mother's column as its beats, if it flags both hearts at each moment."""
+    for column, name in enumerate(sheet.names):
+        if MATERNAL_WORDS & set(name.split("_")) and _is_grid(times.starts, times.unit, fs):
+            flags = codes_of(_cells(sheet, column))
+            if flags is not None and flags.any():
+                return replace(sheet, names=["beat" * (at == column) for at in range(len(sheet.names))])
+    return None
 
 
 def _cells(sheet: Sheet, column: int) -> list[str]:
@@ -90,9 +116,15 @@ def _per_sample_times(sheet: Sheet, fs: float | None, duration_s: float | None) 
     count = len(sheet.rows)
     if len(sheet.rows[0][1]) > 1 or count < 20 or codes_of(_cells(sheet, 0)) is None:
         return None
-    if not (fs and duration_s and abs(count - fs * duration_s) <= 2):
+    if (times := _sample_times(sheet, fs, duration_s)) is None:
         raise FpcgError(f"Its {count} flags or states are not one for each sample. Add a column time_s.")
-    return _Times(np.arange(count) / fs, None, "seconds", ())
+    return times
+
+
+def _sample_times(sheet: Sheet, fs: float | None, duration_s: float | None) -> _Times | None:
+    if not (fs and duration_s and abs(len(sheet.rows) - fs * duration_s) <= 2):
+        return None
+    return _Times(np.arange(len(sheet.rows)) / fs, None, "seconds", ())
 
 
 def _named_times(sheet: Sheet, marks: str) -> _Times | None:
@@ -112,7 +144,15 @@ def _named_times(sheet: Sheet, marks: str) -> _Times | None:
         next((column for column in found if column.edge == edge), None)
         for edge in ("point", "start", "end", "duration")
     )
-    if start and (not point or (not point.unit and (end or start.unit))):
+    # A plain time beside an end is the start. Sonic Visualiser heads its regions TIME and DURATION.
+    if point and not start and (end or (length and sheet.names[point.number] == "time")):
+        lengths = times_in(sheet, (end or length or point).number) - (
+            times_in(sheet, point.number) if end else 0
+        )
+        is_plain = all(word == "time" or seconds_per(word) for word in sheet.names[point.number].split("_"))
+        if is_plain and np.mean((lengths >= 0) & (lengths <= _LONGEST_SOUND_S)) > 0.5:
+            point, start = None, point
+    if start and (not point or (point.is_loose and end) or (not point.unit and (end or start.unit))):
         if end:
             ends: np.ndarray | None = times_in(sheet, end.number)
         else:
@@ -134,7 +174,7 @@ def _times(sheet: Sheet, first: TimeColumn, ends: np.ndarray | None, last: TimeC
     return _Times(times_in(sheet, first.number), ends, unit, columns)
 
 
-def _unnamed_times(sheet: Sheet) -> _Times:
+def _unnamed_times(sheet: Sheet, notes: list[str]) -> _Times:
     def is_time(cell: str) -> bool:
         return sheet.dialect.is_number(cell) or states_unit(cell)
 
@@ -157,9 +197,16 @@ def _unnamed_times(sheet: Sheet) -> _Times:
         lengths = (
             times_in(sheet, column) - starts if all(map(is_time, _cells(sheet, column))) else -np.ones(1)
         )
-        if (lengths >= 0).mean() > 0.9 and (len(steps) < 2 or np.median(lengths) <= 1.5 * np.median(steps)):
+        if (lengths >= 0).mean() > 0.9 and (
+            len(steps) < 2 or np.median(lengths) <= 1.5 * np.quantile(steps, 0.75)
+        ):
             later.append(column)
     if later[:1] != numeric[1:2] or not later:
+        if any(codes_of(_cells(sheet, column)) is None for column in numeric[1:]):
+            notes.append(
+                f"Took column {numeric[0] + 1} of the labels as the beats, and not the numbers beside it. "
+                "If they are durations, head the columns onset and duration."
+            )
         return _times(sheet, TimeColumn(numeric[0]), None, None)
     if len(later) > 1 and len(steps) > 4:
         raise FpcgError("It has several columns of times and no header. Head the one with the beats time_s.")
@@ -183,7 +230,10 @@ def _read(
         raise FpcgError(f"Line {sheet.rows[backward[0]][0]}: the label ends before it starts.")
     on_grid = _is_grid(starts, times.unit, fs)
     told = []
-    for column in set(range(len(sheet.rows[0][1]))) - set(times.columns):
+    others = set(range(len(sheet.rows[0][1]))) - set(times.columns)
+    if on_grid and sheet.names:  # Beside the beats' own flags, others mark such things as contractions.
+        others = {column for column in others if names_beats(sheet.names[column])} or others
+    for column in others:
         name, cells = sheet.names[column] if sheet.names else "", _cells(sheet, column)
         if name not in RECORD_COLUMNS and (name or not sheet.names):
             kinds = kinds_of(name, [cells[row] for row in rows], starts, on_grid)

@@ -10,13 +10,26 @@ from fpcg_ml.formats.sheet import Sheet
 from fpcg_ml.formats.timestamps import clock_seconds, is_clock_time, seconds_per, time_scale
 
 _EDGES = {
-    **dict.fromkeys(("start", "begin", "onset", "tmin", "xmin", "from"), "start"),
-    **dict.fromkeys(("end", "stop", "offset", "tmax", "xmax", "to"), "end"),
-    **dict.fromkeys(("duration", "length"), "duration"),
+    **dict.fromkeys(("start", "begin", "beg", "onset", "on", "tmin", "xmin", "from"), "start"),
+    **dict.fromkeys(("end", "stop", "finish", "offset", "off", "tmax", "xmax", "to"), "end"),
+    **dict.fromkeys(("duration", "dur", "length", "delta"), "duration"),
 }
-_SAMPLE_WORDS = {"sample", "samples", "index", "indices", "idx"}
+_SAMPLE_WORDS = {"sample", "samples", "samp", "index", "indices", "idx"}
 _PLACE_WORDS = {"location", "locations", "loc", "locs", "position", "pos", "centre", "center"}
-_HEART_WORDS = BEAT_WORDS | FETAL_WORDS | MATERNAL_WORDS | OTHER_SOUND_WORDS
+_HEART_WORDS = BEAT_WORDS | FETAL_WORDS | MATERNAL_WORDS | OTHER_SOUND_WORDS | {"ecg", "pcg"}
+_NO_MOMENTS = {
+    "rr",
+    "ibi",
+    "interval",
+    "diff",
+    "difference",
+    "period",
+    "gap",
+    "lag",
+    "error",
+    "format",
+    "unit",
+}
 _WITH_UNIT = re.compile(r"(.*\d) ?([^\W\d]+)")
 
 
@@ -29,29 +42,42 @@ class TimeColumn:
     """seconds, samples, or None where the name does not tell."""
     marks: str = "beat"
     """beat, maternal or other."""
+    is_loose: bool = False
+    """Whether the name has a word that we do not know, as `export_time` has."""
 
 
 def time_columns(names: list[str]) -> list[TimeColumn]:
     """The columns whose names are those of times, such as `time_ms`, `S1 start` or `r_peak_sample`."""
     found = []
     for number, name in enumerate(names):
-        words = set(name.split("_")) - {"", "in"}
+        words = set(_words(name))
         timed = {word for word in words if time_scale(word) and word != "hr"}
         rest = words - timed - _SAMPLE_WORDS - _PLACE_WORDS - _HEART_WORDS - _EDGES.keys()
         in_samples = bool(words & _SAMPLE_WORDS)
         is_loose_time = len(rest) == 1 and any(not seconds_per(word) and word != "t" for word in timed)
-        if not words or (rest - ({"number", "no"} if in_samples else set()) and not is_loose_time):
+        rest -= {"number", "no"} if in_samples else set()
+        if not words or words & _NO_MOMENTS or (rest and not is_loose_time):
             continue
         marks = "other" if words & OTHER_SOUND_WORDS else "maternal" if words & MATERNAL_WORDS else "beat"
         edge = next((_EDGES[word] for word in sorted(words) if word in _EDGES), "point")
         unit = "samples" if in_samples else "seconds" if timed else None
-        found.append(TimeColumn(number, edge, unit, marks))
-    return found
+        found.append(TimeColumn(number, edge, unit, marks, bool(rest)))
+    return sorted(found, key=lambda column: column.is_loose)
+
+
+def _words(name: str) -> list[str]:
+    """ELAN's `ss.msec` and `hh:mm:ss.ms` are seconds with a fraction, and no milliseconds."""
+    name = re.sub(r"(?<![a-z])(hh_)?(mm_)?ss_(ms|msec|mmm)$", "s", name)
+    return [
+        word
+        for word in re.sub(r"^(start|begin|end|stop)time", r"\1_time", name).split("_")
+        if word not in ("", "in")
+    ]
 
 
 def times_in(sheet: Sheet, column: int) -> np.ndarray:
     """(rows,): the cells as numbers, in seconds where the name or the cell has a unit. NaN where empty."""
-    words = sheet.names[column].split("_") if sheet.names else []
+    words = _words(sheet.names[column]) if sheet.names else []
     scale_s = next(filter(None, map(seconds_per, words)), 1.0)
 
     def value(cell: str, line: int) -> float:

@@ -1,6 +1,7 @@
 """What each row of a label table marks: a beat, the mother's beat, an unlabelled stretch, or none of them."""
 
 import re
+import unicodedata
 from collections import Counter
 from enum import IntEnum
 
@@ -24,8 +25,22 @@ class Kind(IntEnum):
     UNLABELLED = 6
 
 
-FETAL_WORDS = {"fetal", "foetal", "fetus", "foetus", "baby", "f", "fs1", "fqrs", "fecg", "fpcg"}
-MATERNAL_WORDS = {"maternal", "mother", "mom", "mum", "mat", "m", "ms1", "mqrs", "mecg", "mpcg"}
+FETAL_WORDS = {
+    "fetal",
+    "foetal",
+    "fetus",
+    "foetus",
+    "baby",
+    "child",
+    "f",
+    "fs1",
+    "fqrs",
+    "fecg",
+    "fpcg",
+    "fhs",
+    "fhr",
+}
+MATERNAL_WORDS = {"maternal", "mother", "mom", "mum", "mat", "m", "ms1", "mqrs", "mecg", "mpcg", "mhs", "mhr"}
 BEAT_WORDS = {
     "s1",
     "lub",
@@ -43,15 +58,19 @@ BEAT_WORDS = {
 OTHER_SOUND_WORDS = {"s2", "fs2", "ms2", "dub", "s3", "s4", "murmur"}
 _WORDS = (
     (Kind.BETWEEN, {"systole", "diastole", "sys", "dia", "systolic", "diastolic"}),
-    (Kind.OTHER_SOUND, OTHER_SOUND_WORDS | {"second", "p", "t"}),
+    (Kind.OTHER_SOUND, OTHER_SOUND_WORDS | {"second", "2nd", "p", "t"}),
     (Kind.MATERNAL, MATERNAL_WORDS),
-    (Kind.BEAT, FETAL_WORDS | BEAT_WORDS | {"n", "normal"}),
+    (Kind.BEAT, FETAL_WORDS | BEAT_WORDS | {"n", "normal", "1st"}),
 )
-_KNOWN = {"heart", "sound", "wave", "s"}.union(*(words for _, words in _WORDS))
+_QUALITIES = {"faint", "soft", "weak", "loud", "clear", "split", "ectopic", "premature"}
+_KNOWN = {"heart", "sound", "wave", "pulse", "s"}.union(_QUALITIES, *(words for _, words in _WORDS))
+_WFDB_BEATS = set("aejlqsv")
+"""The letters of abnormal beats, in a column where N marks the normal ones."""
 _UNLABELLED = re.compile(r"(unlabell?ed|unannotated|not labell?ed|signal loss|no signal)( .*)?")
 _NOISE = re.compile(r"nois[ey]|art[ei]facts?|unclear|unsure")
 _KIND_COLUMNS = {"label", "kind", "type", "class", "state", "sound", "event", "annotation", "text", "heart"}
-_KEEP_COLUMNS = FETAL_WORDS | BEAT_WORDS | _KIND_COLUMNS | {"flag", "mask", "valid", "keep", "accepted"}
+_KEEP = re.compile(r"flag|mask|valid|keep|use|accept(ed)?|included?")
+_REJECT = re.compile(r"reject(ed)?|excluded?|deleted?|removed?|ignored?|discard(ed)?|invalid|false")
 _FLAGS = {"true": "1", "yes": "1", "false": "0", "no": "0"}
 _STATES = (Kind.UNLABELLED, Kind.BEAT, Kind.BETWEEN, Kind.OTHER_SOUND, Kind.BETWEEN)
 
@@ -64,13 +83,16 @@ def kinds_of(name: str, cells: list[str], starts: np.ndarray, on_grid: bool) -> 
     words = set(name.split("_")) - {""}
     codes = codes_of(cells)
     if codes is not None:
-        return _coded_kinds(words, codes, starts, on_grid)
-    texts = [_plain(cell) for cell in cells]
+        return _coded_kinds(name, codes, starts, on_grid)
+    plain = {cell: _plain(cell) for cell in set(cells)}
+    texts = [plain[cell] for cell in cells]
     known = {text: _kind_of(text) for text in set(texts)}
+    if "n" in known:
+        known |= dict.fromkeys(_WFDB_BEATS & known.keys(), Kind.BEAT)
     has_kinds = 2 * sum(known[text] is not None for text in texts) > len(texts)
     if not any(texts):
         return None
-    if not (has_kinds or not words or words & _KIND_COLUMNS):
+    if not (has_kinds or not words or words & _KIND_COLUMNS or (on_grid and names_beats(name))):
         return None if on_grid else _remarks_between_beats(texts, starts)
     unknown = Counter(text for text in texts if known[text] is None)
     if Kind.BEAT not in known.values() and unknown:
@@ -82,6 +104,8 @@ def kinds_of(name: str, cells: list[str], starts: np.ndarray, on_grid: bool) -> 
                 "which are beats. Mark the beats S1. If these are recordings, head the column 'file'."
             )
         known[usual] = Kind.BEAT
+    elif unknown[""] > 4 and _fills_every_pause(texts):
+        known[""] = Kind.BETWEEN
     elif "" in unknown:
         if Kind.OTHER_SOUND in known.values() and not words:
             raise FpcgError(f"The label at {starts[texts.index('')]:g} has no text. Mark it S1 or S2.")
@@ -92,21 +116,36 @@ def kinds_of(name: str, cells: list[str], starts: np.ndarray, on_grid: bool) -> 
     return np.array([Kind.REMARK if known[text] is None else known[text] for text in texts])
 
 
+def names_beats(name: str) -> bool:
+    """Whether a column of flags is called after the fetal beats, as `is_beat` is and `beat_moved` is not."""
+    words = set(name.split("_")) - {"is", "has", "flag", "ecg", "pcg"}
+    return bool(words) and words <= FETAL_WORDS | BEAT_WORDS
+
+
+def _fills_every_pause(texts: list[str]) -> bool:
+    """Praat keeps the time between two labels as an interval with no text."""
+    is_named = np.array([bool(text) for text in texts])
+    return bool(np.mean(is_named[1:] != is_named[:-1]) > 0.9)
+
+
 def codes_of(cells: list[str]) -> np.ndarray | None:
     """The column as whole numbers, if it holds a few one-digit codes or flags and nothing else."""
-    spelled = {
-        cell: re.sub(r"[.,]0*(e\+00)?$", "", _FLAGS.get(cell.lower(), cell)) or "0" for cell in set(cells)
+    filled = {cell for cell in set(cells) if not is_missing(cell)}
+    spelled = dict.fromkeys(cells, "0") | {
+        cell: re.sub(r"[.,]0*(e\+00)?$", "", _FLAGS.get(cell.lower(), cell)) or "0" for cell in filled
     }
-    if len(spelled) > 6 or not any(cells) or not all(re.fullmatch(r"\d", code) for code in spelled.values()):
+    if len(spelled) > 6 or not filled or not all(re.fullmatch(r"\d", code) for code in spelled.values()):
         return None
     return np.array([int(spelled[cell]) for cell in cells])
 
 
 def _remarks_between_beats(texts: list[str], starts: np.ndarray) -> np.ndarray | None:
     """A note may describe its row's beat. It is a mere remark where the beats leave no room for another."""
-    is_noted = np.array([bool(text) for text in texts])
+    usual = Counter(texts).most_common(1)[0][0]
+    is_noted = np.array([text != usual for text in texts])
     beats = starts[~is_noted]
-    if len(beats) < max(5, is_noted.sum()):
+    # Many rows of another name are rather another sound or heart, which the check of the rate refuses.
+    if len(beats) < max(5, is_noted.sum() * (4 if usual else 1)):
         return None
     step = np.median(np.diff(beats))
     before, after = np.r_[-np.inf, beats], np.r_[beats, np.inf]
@@ -119,7 +158,8 @@ def _plain(cell: str) -> str:
     """A label without its running number: `S1 12` is `s1`, and `12` is empty."""
     if is_missing(cell) or re.fullmatch(r"[-+]?[\d.,:]+(e[-+]?\d+)?", cell, re.IGNORECASE):
         return ""
-    words = words_of(re.sub(r"(?i)\b([fm]?s)[ _]?([1-4])(?!\d)", lambda m: m[1].lower() + m[2], cell))
+    text = unicodedata.normalize("NFKC", cell)
+    words = words_of(re.sub(r"(?i)\b([fm]?)h?s[ _]?([1-4])(?!\d)", lambda m: f"{m[1].lower()}s{m[2]}", text))
     return " ".join(filter(None, (w if w in _KNOWN else w.rstrip("0123456789") for w in words))) or cell
 
 
@@ -129,38 +169,58 @@ def _kind_of(text: str) -> Kind | None:
     if _NOISE.fullmatch(text):
         return Kind.NOISE
     words = text.split()
+    if re.fullmatch(r"[fm]?s[12] (end|stop|off|offset)", text):
+        return Kind.BETWEEN
     # `S1 faint` is a beat, but `fetal movement` and `no S1 here` are remarks.
     if words and (set(words) <= _KNOWN or re.fullmatch("[fm]?s[12]", words[0])):
         return next((kind for kind, marks in _WORDS if marks & set(words)), None)
     return None
 
 
-def _coded_kinds(words: set[str], codes: np.ndarray, starts: np.ndarray, on_grid: bool) -> np.ndarray | None:
-    used = set(codes.tolist())
-    if used <= {0, 1}:
-        if words & MATERNAL_WORDS:
-            return None if on_grid else np.where(codes, Kind.MATERNAL, Kind.BEAT)
-        if words & OTHER_SOUND_WORDS:
-            return None if on_grid else np.where(codes, Kind.OTHER_SOUND, Kind.BEAT)
-        if words & _KEEP_COLUMNS and used == {0} and not on_grid:
-            return None
-        if words & _KEEP_COLUMNS or (on_grid and len(used) == 2):
-            return np.where(codes, Kind.BEAT, Kind.BETWEEN if on_grid else Kind.REMARK)
+def _coded_kinds(name: str, codes: np.ndarray, starts: np.ndarray, on_grid: bool) -> np.ndarray | None:
+    words, used = set(name.split("_")) - {""}, set(codes.tolist())
     changes = codes[np.flatnonzero(np.diff(codes, prepend=-1))]
+    is_told = not words or bool(words & _KIND_COLUMNS)
+    alternate = len(used) == 2 and len(changes) > 0.9 * len(codes) and len(codes) > 3 and not on_grid
+    if used <= {0, 1} and not (alternate and is_told) and (words or on_grid):
+        return _flagged_kinds(name, codes, starts, on_grid)
     before, after = changes[:-1], changes[1:]
     labelled = (before > 0) & (after > 0)
     is_cycle = labelled.any() and np.mean((after == before % 4 + 1)[labelled]) > 0.7
-    is_told = not words or bool(words & _KIND_COLUMNS)
-    repeats = len(codes) > len(used) or np.median(np.diff(starts, prepend=starts[0])) < 0.25
-    if {1, 2, 3, 4} <= used <= {0, 1, 2, 3, 4} and is_cycle and repeats and (is_told or on_grid):
+    is_quick = np.median(np.diff(starts, prepend=starts[0])) < 0.25
+    repeats = len(codes) > len(used)
+    if (
+        {1, 2, 3, 4} <= used <= {0, 1, 2, 3, 4}
+        and is_cycle
+        and (is_quick or (repeats and (is_told or on_grid)))
+    ):
         return np.array(_STATES)[codes]
     if not is_told or len(used) == 1 or len(codes) < 2 * len(used):
         return None
     steps = np.diff(starts)
-    alternate = used in ({1, 2}, {1, 3}) and len(changes) > 0.9 * len(codes)
-    if alternate and np.median(steps[codes[:-1] == 1]) < np.median(steps[codes[:-1] != 1]):
+    if (
+        alternate
+        and used in ({0, 1}, {1, 2}, {1, 3})
+        and np.median(steps[codes[:-1] == 1]) < np.median(steps[codes[:-1] != 1])
+    ):
         return np.where(codes == 1, Kind.BEAT, Kind.OTHER_SOUND)
     raise FpcgError(
         f"Its rows have the codes {', '.join(map(str, sorted(used)))}, and it is unclear which are beats. "
         "Mark the beats S1, or use the states 1 S1, 2 systole, 3 S2 and 4 diastole."
     )
+
+
+def _flagged_kinds(name: str, flags: np.ndarray, starts: np.ndarray, on_grid: bool) -> np.ndarray | None:
+    words = set(name.split("_"))
+    if words & MATERNAL_WORDS:
+        return None if on_grid else np.where(flags, Kind.MATERNAL, Kind.BEAT)
+    if words & OTHER_SOUND_WORDS:
+        return None if on_grid else np.where(flags, Kind.OTHER_SOUND, Kind.BEAT)
+    if any(map(_REJECT.fullmatch, words)):
+        return np.where(flags, Kind.REMARK, Kind.BEAT) if flags.any() else None
+    keeps = names_beats(name) or bool(words & _KIND_COLUMNS) or any(map(_KEEP.fullmatch, words))
+    if on_grid:
+        return np.where(flags, Kind.BEAT, Kind.BETWEEN) if keeps or np.ptp(flags) else None
+    if keeps:
+        return np.where(flags, Kind.BEAT, Kind.REMARK) if flags.any() else None
+    return _remarks_between_beats(list(map(str, flags)), starts)

@@ -4,6 +4,7 @@ import re
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import lru_cache
+from itertools import zip_longest
 from pathlib import Path
 
 import numpy as np
@@ -17,6 +18,7 @@ from fpcg_ml.formats.shared_table import rows_of
 from fpcg_ml.formats.sheet import MAX_SHEET_BYTES, Sheet, parse_sheet, read_sheet, sheet_text
 from fpcg_ml.formats.spreadsheet import is_xlsx
 from fpcg_ml.formats.text import text_encoding
+from fpcg_ml.formats.text_headers import stated_rate
 from fpcg_ml.formats.text_rewrites import cells_of_line
 from fpcg_ml.formats.wfdb_record import frame_rate
 
@@ -66,8 +68,11 @@ def read_labels(
                 read_annotations(path, frame_hz or frame_rate(path.with_suffix(".hea")) or fs, notes)
             )
         else:
-            sheet = rows_of(_beat_sheet(sheet_text(path)), record, namesakes)
-            labels = labels_of(sheet, fs, duration_s, notes)
+            text = sheet_text(path)
+            sheet = rows_of(_beat_sheet(text), record, namesakes)
+            # Samples may have been counted in a resampled copy of the recording.
+            titles = text[:4000].splitlines()[: sheet.rows[0][0] - 1 if sheet.rows else 0]
+            labels = labels_of(sheet, stated_rate(titles[:30], [], notes) or fs, duration_s, notes)
         return replace(
             labels, beats_s=_sorted(labels.beats_s), maternal_beats_s=_sorted(labels.maternal_beats_s)
         )
@@ -132,16 +137,30 @@ def _beat_sheet(text: str) -> Sheet:
     text = re.sub(
         r'(?m)^"?\\"?[\t,; ].*$', "", text
     )  # Audacity puts a label's frequencies on a line below it.
+    if re.match(r" *(Elapsed time|Time) +Sample # +Type", text):  # rdann's names do not fit its columns.
+        text = re.sub(r"(?m)\A.*|\t.*", "", text)
+    text = re.sub(r"(?<=[,\t;])'([\w ]+)'", r"\1", text)  # MATLAB quotes text so.
     if re.fullmatch(r"\s*\[[^\[\]]*\]\s*", text):  # A list as Python or NumPy prints it.
         text = " ".join(text.strip().strip("[]").split())
-    *above, last = text.strip().splitlines() or [""]
-    cells = cells_of_line(last)
-    is_one_row = len(cells) > 3 or (len(cells) == 3 and "\t" not in last)
-    if is_one_row and all(re.fullmatch(r"[\d.,]+(e[-+]?\d+)?", cell, re.IGNORECASE) for cell in cells[1:]):
-        names = [cells_of_line(line) for line in above if line.strip()]
-        if not names or (len(names) == 1 and len(names[0]) == 1):
-            text = "\n".join([*(name for (name,) in names), *cells])
-    return parse_sheet(text, _names_times)
+    return parse_sheet(_down_the_lines(text), _names_times)
+
+
+def _down_the_lines(text: str) -> str:
+    """Times that run along one line, or along a named line for each kind, as columns."""
+    rows = [cells_of_line(line) for line in text.strip().split("\n", 8)[:8] if line.strip()]
+    if not rows or text.strip().count("\n") > 7:
+        return text
+    are_times = [
+        all(re.fullmatch(r"[\d.,]+(e[-+]?\d+)?", cell, re.IGNORECASE) for cell in row[1:]) for row in rows
+    ]
+    names = {row[0] for row in rows if row[0][:1].isalpha()}
+    if len(names) == len(rows) > 1 and all(are_times) and min(map(len, rows)) > 8:
+        return "\n".join("\t".join(cells) for cells in zip_longest(*rows, fillvalue=""))
+    *above, last = rows
+    is_one_row = len(last) > 3 or (len(last) == 3 and "\t" not in text.strip().splitlines()[-1])
+    if is_one_row and are_times[-1] and (not above or (len(above) == 1 and len(above[0]) == 1)):
+        return "\n".join([*(name for (name,) in above), *last])
+    return text
 
 
 def _names_times(names: list[str]) -> bool:

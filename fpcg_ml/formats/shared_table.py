@@ -6,12 +6,15 @@ from dataclasses import replace
 from difflib import get_close_matches
 
 from fpcg_ml.errors import FpcgError
+from fpcg_ml.formats.label_kinds import FETAL_WORDS
 from fpcg_ml.formats.sheet import Sheet
 
 RECORD_COLUMNS = (
     *("path", "file_path", "filepath", "file", "filename", "file_name", "fname", "begin_file"),
     *("record", "recording", "record_name", "record_id", "recording_id"),
 )
+_OWNER_COLUMN = re.compile(r"(subject|patient|participant|woman|session|case|rec)(_?(id|no|name))?|id")
+_FILE_NAME = re.compile(r".+\.(wav|flac|mp3|m4a|ogg|hea|dat|[eb]df|tdms|lvm|acq|mat|csv|txt)", re.IGNORECASE)
 _SUFFIX = re.compile(r"\.[A-Za-z][A-Za-z0-9]{1,4}$")
 
 
@@ -21,7 +24,7 @@ def rows_of(sheet: Sheet, record: str | None, namesakes: Sequence[str] = (), req
     `namesakes` are the paths of other recordings that use this table. Rows that fit one of them as well are
     refused, as `rec.wav` is for `day1/rec.wav` and `day2/rec.wav`.
     """
-    column = sheet.column(*RECORD_COLUMNS)
+    column = _record_column(sheet)
     if column is None or not sheet.rows:
         return sheet
     listed = sorted({cells[column] for _, cells in sheet.rows})
@@ -42,7 +45,8 @@ def rows_of(sheet: Sheet, record: str | None, namesakes: Sequence[str] = (), req
         hint = f"The nearest are {_quoted(close)}" if close else f"It names {_quoted(listed[:3])}"
         zeros = " A spreadsheet saves 01 as 1." * any(_loose(name) == _loose(record) for name in close)
         raise FpcgError(f"No row names the recording {record!r}. {hint}.{zeros * ('0' in record)}")
-    for other in namesakes:
+    is_exact = any(_parts(name) == _parts(record) for name in own)
+    for other in () if is_exact else namesakes:
         if shared := own & _best_matches(other, listed):
             raise FpcgError(
                 f"Its rows for {min(shared)!r} fit both {record} and {other}. Name each by its whole path."
@@ -52,6 +56,21 @@ def rows_of(sheet: Sheet, record: str | None, namesakes: Sequence[str] = (), req
             f"{_quoted(sorted(own)[:3])} could each be {record}. Name it by its path in the folder."
         )
     return replace(sheet, rows=[row for row in sheet.rows if row[1][column] in own])
+
+
+def _record_column(sheet: Sheet) -> int | None:
+    """The column that is called so, or holds file names, or parts the rows among several women or visits."""
+    if (named := sheet.column(*RECORD_COLUMNS)) is not None or not sheet.rows:
+        return named
+    for column, first in enumerate(sheet.rows[0][1]):
+        if _FILE_NAME.fullmatch(first) and all(_FILE_NAME.fullmatch(row[column]) for _, row in sheet.rows):
+            return column
+    for column, name in enumerate(sheet.names):
+        if _OWNER_COLUMN.fullmatch(name):
+            owners = {cells[column].lower() for _, cells in sheet.rows}
+            if 1 < len(owners) <= len(sheet.rows) / 8 and not owners & FETAL_WORDS:
+                return column
+    return None
 
 
 def near_misses(name: str, known: Iterable[str]) -> list[str]:

@@ -76,6 +76,42 @@ LAYOUTS = {
     "samples": "r_peak_index\n" + each("{i}"),
     "a title over no header": "Visit of 3 May\n" + each("{a}\t{b}\tS1"),
     "a row of units": "time,sound\nms,-\n" + each("{ms},S1"),
+    "raven with its lengths": "Begin Time (s)\tEnd Time (s)\tDelta Time (s)\n" + each("{a}\t{b}\t0.06"),
+    "elan": "Begin Time - ss.msec,End Time - ss.msec,Duration - ss.msec\n" + each("{a},{b},0.06"),
+    "audition": "Name\tStart\tDuration\tTime Format\n" + each("Marker {n}\t0:{t:06.3f}\t0:00.000\tdecimal"),
+    "sonic visualiser": "TIME,VALUE,DURATION,LABEL\n" + each("{a},1,0.06,S1"),
+    "praat's empty intervals": "tmin\ttext\ttmax\n" + each("{a}\tS1\t{b}\n{b}\t\t{e}"),
+    "rdann": "  Time   Sample #  Type  Sub Chan  Num\tAux\n" + each("  0:{t:06.3f}  {i}  N  0  0  0"),
+    "time and end": "time,end\n" + each("{a},{b}"),
+    "start and finish": "starttime,finish\n" + each("{a},{b}"),
+    "a time and its interval": "rr_time,time,duration\n" + each("0.444,{t},0.444"),
+    "sounds and pauses": each("{a}\t{b}\tS1\n{b}\t{e}\tsilence"),
+    "spans on and off": each("{a}\t{b}\t1\n{b}\t{e}\t0"),
+    "a row for each edge": "time,label\n" + each("{a},S1 start\n{b},S1 end"),
+    "states under any name": "start,end,phase\n" + each("{a},{b},1\n{b},{c},2\n{c},{d},3\n{d},{e},4"),
+    "quoted kinds": each("{t},'HS1'\n{c},'HS2'"),
+    "rejected rows": "time_s,rejected\n" + each("{t},0") + "3.2,1\n",
+    "rows that are not ok": "time_s,ok\n" + each("{t},1") + "3.2,0\n",
+    "a status": "time_s,status\n" + each("{t},accepted") + "3.2,deleted\n",
+    "a mark that is no verdict": "time_s,beat_moved\n" + each("{t},1").replace(",1\n", ",0\n", 5),
+    "faint beats": each("{t}\t{t}\tS1").replace("S1", "faint S1", 5),
+    "ectopic beats": "time,symbol\n" + each("{t},N").replace("N", "V", 2) + "3.2,+\n",
+    "a beat marked twice": each("{t}") + "0.302\n",
+    "pandas' names": ",0\n" + each("{n},{t}"),
+    "pandas' name": "0\n" + each("{t}"),
+    "a line for each sound": "S1,"
+    + each("{t}").replace("\n", ",")
+    + "\nS2,"
+    + each("{c}").replace("\n", ","),
+    "samples of another rate": "# fs = 1000\nsample\n" + each("{ms}"),
+    "notes in another script": "time_s,note\n" + each("{t},\u7b2c\u4e00\u5fc3\u97f3"),
+    "a column of files": "audio,time_s\n" + each("a.wav,{t}") + each("b.wav,{t}", MOTHER_S),
+    "a column of women": "subject,time_s\n" + each("a,{t}") + each("b,{t}", MOTHER_S),
+    "crosses on a grid": "time_s,beat\n"
+    + "".join(f"{t},{'x' * int(s == 1)}\n" for t, s in zip(GRID_S, GRID_STATES, strict=True)),
+    "flags beside others": "time_s,beat,contraction\n"
+    + "".join(f"{t},{int(s == 1)},{int(t > 9)}\n" for t, s in zip(GRID_S, GRID_STATES, strict=True)),
+    "neurokit's flags": "ECG_Clean,ECG_R_Peaks\n" + "".join(f"0.5,{int(s == 1)}\n" * 5 for s in GRID_STATES),
     "a title": "Beat labels\ntime_s\n" + each("{t}"),
 }
 
@@ -92,6 +128,9 @@ def test_each_layout_gives_the_centres_of_s1(tmp_path, layout):
     [
         "time_s,heart\n" + each("{t},fetal") + each("{t},maternal", MOTHER_S),
         each("{t}\t{t}\tfS1\n{c}\t{c}\tfS2") + each("{t}\t{t}\tmS1\n{c}\t{c}\tmS2", MOTHER_S),
+        "time_s,source\n" + each("{t},FHS") + each("{t},maternal pulse", MOTHER_S),
+        "time_s,fetal,maternal\n"
+        + "".join(f"{t},{int(t in BEATS_S)},{int(t in MOTHER_S)}\n" for t in np.arange(15_000) / 1000),
         "fetal_s,maternal_s\n"
         + "".join(f"{t},{''.join(map(str, MOTHER_S[n : n + 1]))}\n" for n, t in enumerate(BEATS_S)),
     ],
@@ -117,6 +156,8 @@ def test_unlabelled_stretches(tmp_path):
         (each("{t}\t{t}\tmother"), "only the mother's"),
         (each("{t}\t{t}\tA\n{c}\t{c}\tB"), "unclear which are beats"),
         (each("{a}\t{b}\t0\n{b}\t{c}\t1\n{c}\t{d}\t2\n{d}\t{e}\t3"), "codes 0, 1, 2, 3"),
+        ("time_s,label\n" + each("{t},0\n{c},1"), "codes 0, 1"),
+        (each("b.wav,{t}"), "No row names"),
         (each("{t}\n{c}"), "close pairs"),
         (each("{t}") + each("{t}", MOTHER_S), "close pairs"),
         (each("{t}\t{c}"), "too long for one heart sound"),
@@ -156,6 +197,27 @@ def test_a_shared_table_that_is_unclear_or_lacks_a_record(tmp_path):
         shared_table(tmp_path, ["day1/rec.wav", "day2/rec.wav"], ["rec.wav", "other.wav"])
     with pytest.raises(FpcgError, match=r"nearest are '1'\. A spreadsheet saves 01 as 1"):
         shared_table(tmp_path, ["01.wav", "02.wav"], ["1", "2"])
+
+
+def test_rows_are_not_lent_to_another_recording(tmp_path):
+    for name in ("a.wav", "b.wav", "day2/a.wav"):
+        wav(tmp_path / name)
+    put(tmp_path / "manifest.csv", "file,label_file\na.wav,labels.csv\n")
+    put(tmp_path / "labels.csv", "file,time_s\n" + each("day2/a.wav,{t}"))
+    with pytest.raises(FpcgError, match="fit both"):
+        load_folder(tmp_path)
+    put(tmp_path / "manifest.csv", "file,subject,beats\na.wav,ann,labels.csv\nb.wav,bea,labels.csv\n")
+    put(tmp_path / "labels.csv", each("{t}"))
+    with pytest.raises(FpcgError, match=r"same beats from labels\.csv, but are of two women"):
+        load_folder(tmp_path)
+
+
+def test_a_label_file_of_another_name_is_no_recording(tmp_path, capsys):
+    wav(tmp_path / "a.wav")
+    put(tmp_path / "a_labels.csv", each("{t}"))
+    put(tmp_path / "heart_beats.csv", each("{t}"))
+    assert [recording.name for recording in load_folder(tmp_path, fs=500)] == ["a", "heart_beats"]
+    assert "Passed over 1 file(s): a_labels.csv" in capsys.readouterr().err
 
 
 def test_wfdb_annotations_count_frames(tmp_path):
