@@ -52,8 +52,9 @@ def _check_source(config: RunConfig, is_alone: bool) -> None:
     # Settings alone would be taken for those of the default stage, which would replace the bundle's.
     loose = {group: stage for group, stage in config.stages.items() if stage and not names_a_class(stage)}
     unused += [f"{group}.{key}" for group, stage in loose.items() for key in stage]
+    unused += [key for key in ("init_from", "resume") if getattr(recipe, key)]
     if is_alone:
-        unused += recipe.groups + [key for key in ("init_from", "resume") if getattr(recipe, key)]
+        unused += recipe.groups
         unused += [f"fit.{key}" for key in _FIT_KEYS if getattr(recipe.fit, key) is not None]
         unused += [f"trainer.{key}" for key in ("max_epochs", "max_steps") if recipe.trainer.get(key)]
     if unused:

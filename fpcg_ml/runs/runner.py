@@ -66,7 +66,7 @@ def run_job(store: Store, job: Job, is_verbose: bool = True) -> Outcome:
             raise
         with tracked_run(store, experiment, job.name, job.all_tags, job.reopen):
             raise
-    method = (config.predictions and config.tracking.name) or method_name(config) or config.names["model"]
+    method = (config.predictions and config.tracking.name) or method_name(config) or _default_name(config)
     fold = "" if config.protocol.fold is None else f", fold {config.protocol.fold} alone"
     name = job.name or f"{method} on {config.dataset_name}, seed {config.recipe.seed}{fold}"
     tags = {"method": method, "fpcg.settings": settings_key(config)} | run_tags(config, data) | job.all_tags
@@ -97,6 +97,14 @@ def run_job(store: Store, job: Job, is_verbose: bool = True) -> Outcome:
     return Outcome(
         tracker.run_id, f"{name} ({', '.join(notes)})\n{tables.as_text(rows)}", flat, scorer.pipeline
     )
+
+
+def _default_name(config: RunConfig) -> str:
+    """Of a run that names no stage: its model, and its detector where that is what matters."""
+    model, detector = str(config.names["model"]), str(config.names["detector"])
+    if model == "none":
+        return detector
+    return f"{model} + {detector}" if config.recipe.init_from else model
 
 
 def run_tags(config: RunConfig, data: DataSource) -> dict[str, Any]:

@@ -21,6 +21,7 @@ from fpcg_ml.report import tables
 from fpcg_ml.runs import trials
 from fpcg_ml.runs.checks import check_config
 from fpcg_ml.runs.compose import Composer
+from fpcg_ml.runs.config import RunConfig
 from fpcg_ml.runs.data import load_data
 from fpcg_ml.runs.identity import result_key
 from fpcg_ml.runs.launch import Launcher
@@ -29,6 +30,7 @@ from fpcg_ml.runs.plan import Job, plan_repeats
 from fpcg_ml.runs.resolve import resolve_stages
 from fpcg_ml.runs.runner import Outcome, run_tags
 from fpcg_ml.runs.search_space import (
+    Space,
     choose_objectives,
     experiment_file,
     find_space,
@@ -93,8 +95,11 @@ def _plan(composer: Composer, job: Job, count: int) -> Search:
         raise FpcgError(
             "A search needs validation data: three women or more, and protocol.val_fraction above 0."
         )
-    is_network = any(is_plain_module(resolved.stages[slot] or {}) for slot in SLOTS)
+    networks = [slot for slot in SLOTS if is_plain_module(resolved.stages[slot] or {})]
+    is_network = bool(networks)
     space = find_space(composer, config, str(resolved.names["model"]), is_network)
+    if networks:
+        resolved = _with_task_defaults(resolved, networks[0], space)
     first = {key: bounds.get("choices", [None])[0] for key, bounds in space.items()}
     ranged = {
         key: int(b["low"]) if b.get("int") else float(b["low"]) for key, b in space.items() if "low" in b
@@ -116,6 +121,18 @@ def _plan(composer: Composer, job: Job, count: int) -> Search:
     tags = run_tags(resolved, data) | job.all_tags | {"method": method}
     key = digest(result_key(resolved), space, objectives, tags["data_fingerprint"], method)
     return Search(key, method, resolved, space, objectives, count, tags)
+
+
+def _with_task_defaults(config: RunConfig, slot: str, space: Space) -> RunConfig:
+    """With the searched settings that it leaves to the task filled in, since the first trial takes them."""
+    from fpcg_ml.training.slot_fit import task_defaults
+
+    defaults, recipe = task_defaults(slot, config.stages[slot] or {}), config.recipe
+    used = {
+        f"fit.{key}": getattr(recipe.fit, key) or getattr(defaults, key) for key in ("batch_size", "window_s")
+    }
+    used |= dict.fromkeys(("optimizer.lr", "fit.lr"), recipe.asked_of_optimizer.get("lr") or defaults.lr)
+    return config.with_values({key: value for key, value in used.items() if key in space})
 
 
 def _under(parent: Tracker, sweep: str, search: Search) -> Search:

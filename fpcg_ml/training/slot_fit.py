@@ -6,6 +6,7 @@ from dataclasses import replace
 from typing import Any
 
 import lightning
+import numpy as np
 import torch
 from torch import nn
 
@@ -51,6 +52,12 @@ def make_module(
             module, weights.read_file(catalog.weights_path(config["torch_weights"])), "its config"
         )
     return module, task
+
+
+def task_defaults(slot: str, config: Settings) -> Defaults:
+    """What a plain module trains with where its run says nothing."""
+    module, kind = make_module(slot, config, None)
+    return kind(module, Setup(Fit(), "", Signals.of(np.empty(0)), 0.0)).defaults
 
 
 def _takes_a_reference(module: nn.Module) -> bool:

@@ -106,3 +106,9 @@ def test_settings_without_effect_are_named(project):
     project.fpcg("run", "model=none", "detector=peaks", "fit.batch_size=2", "tune.trials=3")
     assert "Nothing trains" in project.stderr
     assert "tune.trials=3 has no effect" in project.stderr
+
+
+def test_a_default_pipeline_without_a_model_is_named_by_its_detector(project):
+    project.fpcg("simulate", "--out", "made", "--duration", "8")
+    one_microphone = ("data=recorded", "data.root=made", "data.abdominal=2", "data.thoracic=none")
+    assert project.fpcg("run", *one_microphone, small=False).startswith("learned on recorded")

@@ -131,7 +131,8 @@ def test_a_search_trains_each_trial_and_takes_a_users_metric(project, without_on
     metric = (f"metrics.count._target_={OWN}.beat_count", "tune.objectives=count")
     printed = project.fpcg("tune", *DETECTOR, *metric, "trainer.max_epochs=1", "tune.trials=2")
     assert "val/count" in printed
-    assert len({run.data.params["optimizer.lr"] for run in project.runs("tags.trial != ''")}) == 2
+    first, second = (run.data.params["optimizer.lr"] for run in project.runs("tags.trial != ''"))
+    assert first == "0.003" != second
 
 
 @pytest.mark.parametrize("scheduler", ["cosine", "one_cycle"])
