@@ -56,6 +56,10 @@ def test_a_first_visit_is_ready_to_compare_and_leads_to_a_runs_page(project):
         metrics = ("snr_out", "rmse", "sensitivity", "ppv", "f1", "coverage")
         for heading in ("method", "dataset", *(f"test/{name}" for name in metrics)):
             playwright.expect(page.get_by_role("columnheader", name=heading).first).to_be_in_viewport()
+        sdr = project.runs()[-1].data.metrics["test/sdr"]
+        page.get_by_role(
+            "gridcell", name=f"{sdr:.2g}" if abs(sdr) < 1 else f"{round(sdr, 2):g}", exact=True
+        ).wait_for()
         assert "Assistant" not in page.inner_text("body")
         assert not page.locator("[data-assistant-ui]:visible").count()
         home = url.partition("/#")[0]
