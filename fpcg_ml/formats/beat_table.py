@@ -14,6 +14,7 @@ from fpcg_ml.formats.shared_table import RECORD_COLUMNS
 from fpcg_ml.formats.sheet import Sheet
 from fpcg_ml.formats.timestamps import seconds_per
 
+_SHORTEST_SOUND_S = 0.02
 _LONGEST_SOUND_S = 0.25
 _LONGEST_UNNAMED_SPAN_S = 0.15
 """Two bare columns that lie further apart may be S1 and S2."""
@@ -100,6 +101,16 @@ def _cells(sheet: Sheet, column: int) -> list[str]:
     return [cells[column] for _, cells in sheet.rows]
 
 
+def _is_time(sheet: Sheet, cell: str) -> bool:
+    return sheet.dialect.is_number(cell) or states_unit(cell)
+
+
+def _time_share(sheet: Sheet, column: int) -> float:
+    """The share of a column's filled cells that could be times."""
+    filled = [cell for cell in _cells(sheet, column) if not is_missing(cell)]
+    return sum(_is_time(sheet, cell) for cell in filled) / max(1, len(filled))
+
+
 def _listed(sheet: Sheet) -> str:
     return ", ".join(sheet.names[:12])
 
@@ -133,10 +144,12 @@ def _named_times(sheet: Sheet, marks: str) -> _Times | None:
         cells = _cells(sheet, column.number)
         if column.unit == "seconds" or sheet.names[column.number].startswith("sample"):
             return True
-        numbers = sum(sheet.dialect.is_number(cell) or states_unit(cell) for cell in cells)
         is_coded = len(cells) > 2 and codes_of(cells) is not None
-        has_numbers = 2 * numbers > sum(not is_missing(cell) for cell in cells)
-        return has_numbers and not is_coded and not _counts_rows(sheet, column.number)
+        return (
+            _time_share(sheet, column.number) > 0.5
+            and not is_coded
+            and not _counts_rows(sheet, column.number)
+        )
 
     found = [column for column in time_columns(sheet.names) if column.marks == marks and holds_times(column)]
     found.sort(key=lambda column: ("seconds", "samples", None).index(column.unit))
@@ -145,72 +158,75 @@ def _named_times(sheet: Sheet, marks: str) -> _Times | None:
         for edge in ("point", "start", "end", "duration")
     )
     # A plain time beside an end is the start. Sonic Visualiser heads its regions TIME and DURATION.
-    if point and not start and (end or (length and sheet.names[point.number] == "time")):
-        lengths = times_in(sheet, (end or length or point).number) - (
-            times_in(sheet, point.number) if end else 0
-        )
+    if point and not start and (last := end or (length if sheet.names[point.number] == "time" else None)):
         is_plain = all(word == "time" or seconds_per(word) for word in sheet.names[point.number].split("_"))
+        lengths = times_in(sheet, last.number) - (times_in(sheet, point.number) if end else 0)
         if is_plain and np.mean((lengths >= 0) & (lengths <= _LONGEST_SOUND_S)) > 0.5:
-            point, start = None, point
+            return _times(sheet, point, last)
     if start and (not point or (point.is_loose and end) or (not point.unit and (end or start.unit))):
-        if end:
-            ends: np.ndarray | None = times_in(sheet, end.number)
-        else:
-            ends = (
-                times_in(sheet, start.number) + np.nan_to_num(times_in(sheet, length.number))
-                if length
-                else None
-            )
-        other = end or length
-        if other and {start.unit, other.unit} == {"seconds", "samples"}:
-            raise FpcgError("Its spans mix seconds and samples. Give their start and end in one unit.")
-        return _times(sheet, start, ends, other)
-    return _times(sheet, point, None, None) if point else None
+        return _times(sheet, start, end or length)
+    return _times(sheet, point) if point else None
 
 
-def _times(sheet: Sheet, first: TimeColumn, ends: np.ndarray | None, last: TimeColumn | None) -> _Times:
+def _times(sheet: Sheet, first: TimeColumn, last: TimeColumn | None = None) -> _Times:
+    """Points, or spans if `last` has their ends or durations."""
     unit = "seconds" if any(map(states_unit, _cells(sheet, first.number)[:5])) else first.unit
-    columns = (first.number, last.number) if last else (first.number,)
-    return _Times(times_in(sheet, first.number), ends, unit, columns)
+    starts = times_in(sheet, first.number)
+    if last is None:
+        return _Times(starts, None, unit, (first.number,))
+    if {first.unit, last.unit} == {"seconds", "samples"}:
+        raise FpcgError("Its spans mix seconds and samples. Give their start and end in one unit.")
+    ends = times_in(sheet, last.number) + (starts if last.edge == "duration" else 0)
+    return _Times(starts, ends, unit, (first.number, last.number))
 
 
 def _unnamed_times(sheet: Sheet, notes: list[str]) -> _Times:
-    def is_time(cell: str) -> bool:
-        return sheet.dialect.is_number(cell) or states_unit(cell)
-
     first_row = sheet.rows[0][1]
-    numeric = [
-        column
-        for column in range(len(first_row))
-        if 2 * sum(map(is_time, cells := _cells(sheet, column))) >= sum(not is_missing(c) for c in cells) > 0
-    ]
-    if not numeric or not (is_time(first_row[numeric[0]]) or is_missing(first_row[numeric[0]])):
+    numeric = [column for column in range(len(first_row)) if _time_share(sheet, column) >= 0.5]
+    if not numeric or not (_is_time(sheet, first_row[numeric[0]]) or is_missing(first_row[numeric[0]])):
         raise FpcgError(
             f"No column is called time_s, time_ms or sample. It starts with {' '.join(first_row)[:60]!r}."
         )
     if len(numeric) > 1 and _counts_rows(sheet, numeric[0]) and codes_of(_cells(sheet, numeric[1])) is None:
         numeric.pop(0)
-    starts = times_in(sheet, numeric[0])
+    first, starts = TimeColumn(numeric[0]), times_in(sheet, numeric[0])
     steps = np.diff(np.unique(starts[np.isfinite(starts)]))
-    later = []
-    for column in numeric[1:3]:
-        lengths = (
-            times_in(sheet, column) - starts if all(map(is_time, _cells(sheet, column))) else -np.ones(1)
-        )
-        if (lengths >= 0).mean() > 0.9 and (
-            len(steps) < 2 or np.median(lengths) <= 1.5 * np.quantile(steps, 0.75)
-        ):
-            later.append(column)
-    if later[:1] != numeric[1:2] or not later:
-        if any(codes_of(_cells(sheet, column)) is None for column in numeric[1:]):
-            notes.append(
-                f"Took column {numeric[0] + 1} of the labels as the beats, and not the numbers beside it. "
-                "If they are durations, head the columns onset and duration."
+    beside = {
+        column: times_in(sheet, column)
+        for column in numeric[1:3]
+        if all(_is_time(sheet, cell) for cell in _cells(sheet, column))
+    }
+    later = [column for column, values in beside.items() if _are_ends(values - starts, steps)]
+    if later and later[0] == numeric[1]:
+        if len(later) > 1 and len(steps) > 4:
+            raise FpcgError(
+                "It has several columns of times and no header. Head the one with the beats time_s."
             )
-        return _times(sheet, TimeColumn(numeric[0]), None, None)
-    if len(later) > 1 and len(steps) > 4:
-        raise FpcgError("It has several columns of times and no header. Head the one with the beats time_s.")
-    return _times(sheet, TimeColumn(numeric[0]), times_in(sheet, later[0]), TimeColumn(later[0]))
+        return _times(sheet, first, TimeColumn(later[0], "end"))
+    durations = [column for column, values in beside.items() if _are_durations(values)]
+    if len(durations) == 1 and np.nanmax(starts % 1) > 0:
+        notes.append(
+            f"Took column {durations[0] + 1} of the labels as durations, and the middle of each span as the "
+            "beat. If it holds something else, add a header that calls the beats time_s."
+        )
+        return _times(sheet, first, TimeColumn(durations[0], "duration"))
+    if any(codes_of(_cells(sheet, column)) is None for column in numeric[1:]):
+        notes.append(
+            f"Took column {first.number + 1} of the labels as the beats, and not the numbers beside it. "
+            "If they are durations, head the columns onset and duration."
+        )
+    return _times(sheet, first)
+
+
+def _are_ends(lengths: np.ndarray, steps: np.ndarray) -> bool:
+    """Whether times that lie `lengths` after the starts come before, or about with, the next start."""
+    is_near = len(steps) < 2 or np.median(lengths) <= 1.5 * np.quantile(steps, 0.75)
+    return bool(is_near and np.mean(lengths >= 0) > 0.9)
+
+
+def _are_durations(values: np.ndarray) -> bool:
+    """Whether they are as long as heart sounds, in seconds."""
+    return bool(np.mean((values >= _SHORTEST_SOUND_S) & (values <= _LONGEST_UNNAMED_SPAN_S)) > 0.9)
 
 
 def _read(
@@ -236,7 +252,7 @@ def _read(
     for column in others:
         name, cells = sheet.names[column] if sheet.names else "", _cells(sheet, column)
         if name not in RECORD_COLUMNS and (name or not sheet.names):
-            kinds = kinds_of(name, [cells[row] for row in rows], starts, on_grid)
+            kinds = kinds_of(name, [cells[row] for row in rows], starts, on_grid, notes)
             told += [] if kinds is None else [kinds]
     kinds = np.max(told, axis=0) if told else np.full(len(rows), Kind.BEAT)
     if remarks := [sheet.rows[row][0] for row in rows[kinds == Kind.REMARK]]:

@@ -13,7 +13,13 @@ from fpcg_ml.errors import FpcgError
 from fpcg_ml.formats.source import add_note
 from fpcg_ml.formats.text import Span, TextFile, decode
 
+COMMENT_MARKS = ("#", "%", "//")
 _LEAD_OFF = re.compile(r"!|(leads?|electrodes?)[ _-]?off\W*", re.IGNORECASE)
+_READOUT = re.compile(
+    r"(?:(?:(?:avg|mean|fetal) )?(?:bpm|f?hr|heart[ _]?rate|pulse|ibi|rr|spo2|temp(?:erature)?|batt(?:ery)?)"
+    r" ?[:=]\s*-?[\d.]++ ?(?:bpm|ms|%|\u00b0?C|V)?[\s,;|]*+)+",
+    re.IGNORECASE,
+)
 _MISSING = re.compile(
     r"|-+|!|ovf|\?|\*|\u2013|\u2014|n/?a|null|none|#n/a|#nv|#num!|#value!|#div/0!|[-+]?1[.,]#[a-z]+\d*|-?nan(\(\w+\))?",
     re.IGNORECASE,
@@ -81,6 +87,11 @@ def is_lead_off(line: str) -> bool:
     return bool(_LEAD_OFF.fullmatch(line.strip()))
 
 
+def is_readout(line: str) -> bool:
+    """Whether it is a line such as `BPM: 135`, which sketches print between samples and in place of none."""
+    return bool(_READOUT.fullmatch(line.strip()))
+
+
 def _proven_mark(cells: Sequence[str]) -> str | None:
     proofs = [
         max(".,", key=cell.rfind)
@@ -119,6 +130,20 @@ def _without_padding(batch: bytes) -> bytes:
     return batch[: batch.find(b"\n", filled) + 1 or None] if filled else b""
 
 
+def _is_cut_number(cells: list[str], above: list[list[str]]) -> bool:
+    """Whether the last cell lacks its exponent, or some of the digits that all 20 cells above it have."""
+    at, cell = len(cells) - 1, cells[-1]
+    if re.fullmatch(r"[-+]?[\d.,]+[eE][-+]?", cell):
+        return True
+    lengths = {len(re.split("[.,]", row[at], maxsplit=1)[-1]) for row in above if len(row) > at}
+    if len(above) < 20 or len(lengths) != 1 or is_missing(cell):
+        return False
+    (digits,) = lengths
+    if re.search(r"[.,]", "".join(above[-1][at:])):
+        return len("".join(re.split("[.,]", cell, maxsplit=1)[1:])) < digits
+    return digits > 2 and len(cell) < digits
+
+
 @dataclass(frozen=True, slots=True)
 class Table:
     """How the rows of a file are laid out."""
@@ -153,18 +178,17 @@ class Table:
         """A writer that was stopped leaves half a row, whose last number may lack digits or its exponent."""
         body, _, last = batch.rpartition(b"\n")
         cells = self.dialect.split(decode(last))
-        above = [self.dialect.split(decode(line)) for line in body.rsplit(b"\n", 20)[-20:]]
-        if not body or not any(cells) or not (self.dialect.is_number(cells[0] or "0") or self.converters):
+        lines = map(decode, body.rsplit(b"\n", 40)[-40:])
+        above = [self.dialect.split(line) for line in lines if not is_readout(line)][-20:]
+        if (
+            not body
+            or not above
+            or not any(cells)
+            or not (self.dialect.is_number(cells[0] or "0") or self.converters)
+        ):
             return batch
-        if len(cells) >= min(self.width, *map(len, above)):
-            at = len(cells) - 1
-            fractions = {len(re.split("[.,]", row[at], maxsplit=1)[-1]) for row in above if len(row) > at}
-            has_mark = re.search(r"[.,]", "".join(above[-1][at:]))
-            fixed = len(above) == 20 and len(fractions) == 1 and (has_mark or min(fractions) > 2)
-            fraction = len("".join(re.split("[.,]", cells[at], maxsplit=1)[1:]) if has_mark else cells[at])
-            broken = re.fullmatch(r"[-+]?[\d.,]+[eE][-+]?", cells[at])
-            if not broken and not (fixed and fraction < min(fractions) and not is_missing(cells[at])):
-                return batch
+        if len(cells) >= min(self.width, *map(len, above)) and not _is_cut_number(cells, above):
+            return batch
         add_note(self.notes, "The file is truncated: its last row is incomplete and was left out.")
         return body + b"\n"
 
@@ -178,6 +202,9 @@ class Table:
             return None
         lines = batch.decode("latin-1").removesuffix("\n").split("\n")
         if not lines[0].strip() or not (self.comments or self._is_rectangular(batch, lines)):
+            return None
+        # NumPy would not see the name in a column that is not asked for, and take the number after it.
+        if 0 not in columns and (b":" in batch or b"=" in batch) and any(map(is_readout, lines)):
             return None
         try:
             values = np.loadtxt(
@@ -215,7 +242,10 @@ class Table:
         for index, line in enumerate(lines):
             text = line.strip().lstrip("\ufeff")
             cells = self.dialect.split(line)
-            if text in self.repeated or (text.startswith(("#", "%", "//")) and not is_missing(cells[0])):
+            if text in self.repeated or (text.startswith(COMMENT_MARKS) and not is_missing(cells[0])):
+                continue
+            if is_readout(text):
+                add_note(self.notes, f"Left out the lines that report {re.split('[:=]', text)[0].strip()}.")
                 continue
             if is_lead_off(text):
                 rows.append([math.nan] * len(columns))

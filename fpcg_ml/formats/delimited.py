@@ -11,18 +11,27 @@ import numpy as np
 
 from fpcg_ml.errors import FpcgError
 from fpcg_ml.formats.cells import (
+    COMMENT_MARKS,
     Dialect,
     Table,
     decimal_mark,
     dialect_of,
     is_lead_off,
     is_missing,
+    is_readout,
     to_ascii_signs,
 )
 from fpcg_ml.formats.source import Block, Channel, Source, check_channel_count, left_out_note
 from fpcg_ml.formats.spreadsheet import as_lines, sheets_of, without_side_cells
 from fpcg_ml.formats.text import Span, TextFile
-from fpcg_ml.formats.text_headers import Header, hinted_rate, known_header, rates_in, stated_rate
+from fpcg_ml.formats.text_headers import (
+    Header,
+    hinted_rate,
+    is_value_below,
+    known_header,
+    rates_in,
+    stated_rate,
+)
 from fpcg_ml.formats.text_rewrites import as_plain_table
 from fpcg_ml.formats.text_time import Column, counter_modulus, counts_rows, find_time, settle_rate, stale_rows
 from fpcg_ml.formats.timestamps import is_clock_time, seconds_per, words_of
@@ -40,10 +49,12 @@ def open_delimited(file: TextFile, notes: list[str] | None = None) -> Source:
     notes = [] if notes is None else notes
     file, header = as_plain_table(file, notes)
     header = header or known_header([line for _, line in islice(file.lines(file.whole), _HEAD_LINES)])
-    head = list(islice(_filled_lines(file, header.lines), _HEAD_LINES))
+    head = _with_values_joined(list(islice(_filled_lines(file, header.lines), _HEAD_LINES)))
     lines = [line for _, line in head]
     dialect = _sniff(lines)
-    rows = [dialect.split(line) for line in lines]
+    rows = [dialect.split(line)[: header.width] for line in lines]
+    if header.width:
+        notes.append(f"Left out the columns after the first {header.width}: they differ from row to row.")
     first, width = _find_samples(rows, dialect)
     check_channel_count(width)
     if restart := _restart(rows, first, width, dialect):
@@ -62,7 +73,8 @@ def open_delimited(file: TextFile, notes: list[str] | None = None) -> Source:
             f"Left out the first {first - titles} row(s): cut off, or left over from an earlier run."
         )
         columns = [replace(column, cells=column.cells[stale:]) for column in columns]
-    table = Table(file, dialect, notes, width, repeated=frozenset(line.strip() for line in lines[:titles]))
+    repeated = frozenset(line.strip() for line in lines[:titles])
+    table = Table(file, dialect, notes, width, comments=bool(header.width), repeated=repeated)
     stated_hz = header.fs or stated_rate(lines[:titles], rows[:titles], notes)
     span = _without_footer(table, Span(head[first][0], file.whole.end))
     block = _block(table, span, columns, stated_hz, header)
@@ -76,14 +88,8 @@ def open_xlsx(path: Path) -> Source:
     blocks, faults, notes = [], {}, list[str]()
     for name, rows in sheets_of(path):
         try:
-            blocks += [
-                replace(
-                    open_delimited(TextFile(path, as_lines(without_side_cells(rows, notes))), notes).blocks[
-                        0
-                    ],
-                    name=name,
-                )
-            ]
+            file = TextFile(path, as_lines(without_side_cells(rows, notes)))
+            blocks.append(replace(open_delimited(file, notes).blocks[0], name=name))
         except FpcgError as error:
             faults[name] = str(error).rstrip(".")
     if faults and not blocks:
@@ -96,11 +102,22 @@ def _filled_lines(file: TextFile, skipped: int) -> Iterator[tuple[int, str]]:
     """Each line that tells of the layout, and its offset, or that of the lead-off rows just before it."""
     start = None
     for span, line in islice(file.lines(file.whole), skipped, None):
-        if line.strip():
+        if line.strip() and not is_readout(line):
             start = span.start if start is None else start
             if not is_lead_off(line):
                 yield start, line
                 start = None
+
+
+def _with_values_joined(head: list[tuple[int, str]]) -> list[tuple[int, str]]:
+    """A title's value on a line of its own would be taken for a sample."""
+    joined = head[:1]
+    for (offset, line), (_, following) in pairwise([*head[1:], (0, "")]):
+        if is_value_below(joined[-1][1], line, following):
+            joined[-1] = (joined[-1][0], f"{joined[-1][1].rstrip(':= ')}: {line.strip('#% ')}")
+        else:
+            joined.append((offset, line))
+    return joined
 
 
 def _restart(rows: list[list[str]], first: int, width: int, dialect: Dialect) -> int | None:
@@ -127,8 +144,9 @@ def _without_footer(table: Table, span: Span) -> Span:
     """Without the words below the last sample, such as `Done.` or a spreadsheet's `mean,0.02`."""
     footer = None
     for place, line in reversed(list(table.file.lines(Span(max(span.start, span.end - 2048), span.end)))[1:]):
-        cells = [cell for cell in table.dialect.split(line) if not is_missing(cell)]
-        if is_lead_off(line) or _holds_samples(table.dialect.split(line), table.dialect):
+        row = table.dialect.split(line)
+        cells = [cell for cell in row if not is_missing(cell)]
+        if is_lead_off(line) or _holds_samples(row, table.dialect):
             if footer:
                 table.notes.append(f"Left out the text below the samples, from {footer[1][:40]!r} on.")
             return Span(span.start, footer[0]) if footer else span
@@ -269,7 +287,7 @@ def _is_one_column_with_decimal_commas(lines: list[str], rows: list[list[str]]) 
 
 def _holds_samples(row: list[str], dialect: Dialect) -> bool:
     """A row of samples may have some text, such as a marker, but a title such as `Rate,1000` is not one."""
-    if row and row[0].startswith(("#", "%", "//")) and not is_missing(row[0]):
+    if row and row[0].startswith(COMMENT_MARKS) and not is_missing(row[0]):
         return False
     values = [dialect.is_number(cell) or is_clock_time(cell) for cell in row if not is_missing(cell)]
     if not values:
@@ -318,7 +336,7 @@ def _is_spoilt_sample(row: list[str], dialect: Dialect, has_header: bool) -> boo
         is_rule_or_units = re.fullmatch("-+", "".join(row)) and row != ["-"]
         return not is_rule_or_units and (any(row) or has_header)
     values = [cell for cell in row if dialect.is_number(cell) or is_clock_time(cell)]
-    if row[0].startswith(("#", "%", "//")) or len(values) != len(row) - 1 or rates_in(" ".join(row)):
+    if row[0].startswith(COMMENT_MARKS) or len(values) != len(row) - 1 or rates_in(" ".join(row)):
         return False
     mistyped = next(cell for cell in row if cell not in values)
     return bool(values) and (row[0] != mistyped or bool(re.search(r"\d[.,]\d", mistyped)))

@@ -20,6 +20,7 @@ from fpcg_ml.formats.wfdb_record import is_wfdb_header, open_wfdb
 
 _BINARY = (
     (rb"(RIF[FX]|RF64|BW64)....WAVE|riff\x2e\x91|fLaC|FORM....AIF[FC]|\.snd", "audio.open_audio"),
+    (rb"d\xa3[\x01-\x04]\0|\0[\x01-\x04]\xa3d", "audio.open_audio"),  # IRCAM
     (rb"TDSm", "tdms.open_tdms"),
     (rb"FPCGLOG", "daemon_log.open_daemon_log"),
     (rb"MATLAB \d\.\d MAT-file|.{124}(\0\x01IM|\x01\0MI)|\x89HDF\r\n", "matlab.open_matlab"),

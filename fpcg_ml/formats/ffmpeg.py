@@ -6,7 +6,7 @@ import shutil
 import struct
 import subprocess
 import tempfile
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 
 import numpy as np
@@ -29,11 +29,14 @@ _FORMATS = {
     "caf": (rb"caff", "caf", "Core Audio (CAF)"),
     "flac": (None, "flac", "FLAC audio"),
     "aac": (None, "aac", "AAC audio"),
+    "latm": (None, "loas", "AAC audio in LATM"),
+    "ac3": (None, "ac3", "Dolby Digital audio (AC-3)"),
     "mp3": (None, "mp3", "MP3 audio"),
 }
 _MPEG1_KBITS = (0, 32, 40, 48, 56, 64, 80, 96, 112, 128, 160, 192, 224, 256, 320, 0)
 _LAYER2_KBITS = (0, 32, 48, 56, 64, 80, 96, 112, 128, 160, 192, 224, 256, 320, 384, 0)
 _MPEG2_KBITS = (0, 8, 16, 24, 32, 40, 48, 56, 64, 80, 96, 112, 128, 144, 160, 0)
+_AC3_KBITS = (*_MPEG1_KBITS[1:-1], 384, 448, 512, 576, 640)
 
 
 def compressed_format(path: Path, head: bytes) -> str | None:
@@ -45,18 +48,15 @@ def compressed_format(path: Path, head: bytes) -> str | None:
         head = _after_tag(path)
         if head.startswith(b"fLaC"):
             return "flac"
-    for name, frame_bytes in (("aac", _aac_frame_bytes), ("mp3", _mp3_frame_bytes)):
-        if _frame_sizes(head, frame_bytes):
-            return name
-    return "mp3" if is_tagged else None
+    return next((name for name in _FRAMES if _frame_sizes(head, name)), "mp3" if is_tagged else None)
 
 
-def _frame_sizes(head: bytes, frame_bytes: Callable[[bytes], int]) -> list[int]:
+def _frame_sizes(head: bytes, name: str) -> list[int]:
     """A stream may be cut in mid-frame. Raw samples can look like one frame, but not like a chain of them."""
-    head = head.lstrip(b"\0")
-    for start in re.finditer(rb"\xff", head[:2048]):
+    head, (sync, frame_bytes) = head.lstrip(b"\0"), _FRAMES[name]
+    for start in re.finditer(sync, head[:2048]):
         at, sizes = start.start(), []
-        while at + 7 <= len(head) and (size := frame_bytes(head[at : at + 7])):
+        while at + 7 <= len(head) and head.startswith(sync, at) and (size := frame_bytes(head[at : at + 7])):
             sizes.append(size)
             at += size
         if len(sizes) >= 8 and len(set(head[start.start() : at])) > 16:
@@ -67,7 +67,7 @@ def _frame_sizes(head: bytes, frame_bytes: Callable[[bytes], int]) -> list[int]:
 def _states_no_length(path: Path) -> bool:
     """Whether an MP3's frames vary in size with no header that counts them. libsndfile would cut it short."""
     head = _after_tag(path)
-    sizes = _frame_sizes(head, _mp3_frame_bytes) or [0]
+    sizes = _frame_sizes(head, "mp3") or [0]
     return max(sizes) - min(sizes) > 1 and not re.search(rb"Xing|Info|VBRI", head[:4096])
 
 
@@ -80,19 +80,42 @@ def _after_tag(path: Path) -> bytes:
 
 
 def _aac_frame_bytes(header: bytes) -> int:
-    is_frame = header[0] == 0xFF and header[1] & 0xF6 == 0xF0 and header[2] >> 2 & 15 < 13
+    is_frame = header[1] & 0xF6 == 0xF0 and header[2] >> 2 & 15 < 13
     size = int.from_bytes(header[3:6]) >> 5 & 0x1FFF
     return size if is_frame and size >= 7 else 0
 
 
 def _mp3_frame_bytes(header: bytes) -> int:
     version, rate = header[1] >> 3 & 3, header[2] >> 2 & 3
-    if header[0] != 0xFF or header[1] & 0xE6 not in (0xE2, 0xE4) or version == 1 or rate == 3:
+    if header[1] & 0xE6 not in (0xE2, 0xE4) or version == 1 or rate == 3:
         return 0
     fs = (44100, 48000, 32000)[rate] >> {3: 0, 2: 1, 0: 2}[version]
     is_layer2 = bool(header[1] & 4)
     kbits = (_MPEG2_KBITS if version != 3 else _LAYER2_KBITS if is_layer2 else _MPEG1_KBITS)[header[2] >> 4]
     return kbits and (144_000 if version == 3 or is_layer2 else 72_000) * kbits // fs + (header[2] >> 1 & 1)
+
+
+def _latm_frame_bytes(header: bytes) -> int:
+    return 3 + (int.from_bytes(header[1:3]) & 0x1FFF) if header[1] >= 0xE0 else 0
+
+
+def _ac3_frame_bytes(header: bytes) -> int:
+    if header[5] >> 3 > 10:  # E-AC-3 states its size.
+        return 2 * (int.from_bytes(header[2:4]) & 0x7FF) + 2
+    rate, code = header[4] >> 6, header[4] & 63
+    if rate == 3 or code >= 2 * len(_AC3_KBITS):
+        return 0
+    words = 96_000 * _AC3_KBITS[code // 2] // (48000, 44100, 32000)[rate]
+    return 2 * (words + (code % 2 if rate == 1 else 0))
+
+
+# format: (the bytes that start each frame, its size from its header or else 0)
+_FRAMES = {
+    "aac": (b"\xff", _aac_frame_bytes),
+    "mp3": (b"\xff", _mp3_frame_bytes),
+    "latm": (b"\x56", _latm_frame_bytes),
+    "ac3": (b"\x0b\x77", _ac3_frame_bytes),
+}
 
 
 def open_compressed(path: Path, name: str) -> Source:

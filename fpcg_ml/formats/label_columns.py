@@ -7,7 +7,7 @@ import numpy as np
 
 from fpcg_ml.formats.label_kinds import BEAT_WORDS, FETAL_WORDS, MATERNAL_WORDS, OTHER_SOUND_WORDS
 from fpcg_ml.formats.sheet import Sheet
-from fpcg_ml.formats.timestamps import clock_seconds, is_clock_time, seconds_per, time_scale
+from fpcg_ml.formats.timestamps import clock_seconds, is_clock_time, is_time_word, seconds_per, time_scale
 
 _EDGES = {
     **dict.fromkeys(("start", "begin", "beg", "onset", "on", "tmin", "xmin", "from"), "start"),
@@ -51,10 +51,10 @@ def time_columns(names: list[str]) -> list[TimeColumn]:
     found = []
     for number, name in enumerate(names):
         words = set(_words(name))
-        timed = {word for word in words if time_scale(word) and word != "hr"}
+        timed = {word for word in words if time_scale(word) and word not in ("hr", "days")}
         rest = words - timed - _SAMPLE_WORDS - _PLACE_WORDS - _HEART_WORDS - _EDGES.keys()
         in_samples = bool(words & _SAMPLE_WORDS)
-        is_loose_time = len(rest) == 1 and any(not seconds_per(word) and word != "t" for word in timed)
+        is_loose_time = len(rest) == 1 and any(map(is_time_word, timed))
         rest -= {"number", "no"} if in_samples else set()
         if not words or words & _NO_MOMENTS or (rest and not is_loose_time):
             continue

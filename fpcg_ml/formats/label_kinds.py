@@ -72,10 +72,13 @@ _KIND_COLUMNS = {"label", "kind", "type", "class", "state", "sound", "event", "a
 _KEEP = re.compile(r"flag|mask|valid|keep|use|accept(ed)?|included?")
 _REJECT = re.compile(r"reject(ed)?|excluded?|deleted?|removed?|ignored?|discard(ed)?|invalid|false")
 _FLAGS = {"true": "1", "yes": "1", "false": "0", "no": "0"}
+_SHORTEST_PLAIN_STEP_S = 0.28
 _STATES = (Kind.UNLABELLED, Kind.BEAT, Kind.BETWEEN, Kind.OTHER_SOUND, Kind.BETWEEN)
 
 
-def kinds_of(name: str, cells: list[str], starts: np.ndarray, on_grid: bool) -> np.ndarray | None:
+def kinds_of(
+    name: str, cells: list[str], starts: np.ndarray, on_grid: bool, notes: list[str]
+) -> np.ndarray | None:
     """(rows,) of `Kind` if the column tells kinds, else None. `name` is empty if the table has no header.
 
     The rows are in order of time. `on_grid` says that they are too close and even to be beats.
@@ -113,7 +116,34 @@ def kinds_of(name: str, cells: list[str], starts: np.ndarray, on_grid: bool) -> 
     if on_grid and "" in unknown and len(unknown) > 1:
         known = {text: Kind.BEAT if kind is None else kind for text, kind in known.items()}
         known[""] = Kind.BETWEEN
-    return np.array([Kind.REMARK if known[text] is None else known[text] for text in texts])
+    kinds = np.array([Kind.REMARK if known[text] is None else known[text] for text in texts])
+    if slips := _mistyped_beats(cells, texts, kinds, starts):
+        notes.append(
+            f"Took {len(slips)} label(s) such as {cells[slips[0]]!r} for mistyped beats: they fit the rhythm."
+        )
+        kinds[slips] = Kind.BEAT
+    return kinds
+
+
+def _mistyped_beats(cells: list[str], texts: list[str], kinds: np.ndarray, starts: np.ndarray) -> list[int]:
+    """The remarks that are one key from the beats' usual text, and lie where a beat is missing."""
+    if len(beats := np.flatnonzero(kinds == Kind.BEAT)) < 5:
+        return []
+    usual = Counter(Counter(texts[row] for row in beats).most_common(1)[0][0])
+
+    def is_slip(text: str) -> bool:
+        shared = (Counter(text) & usual).total()
+        return shared >= max(1, len(text) - 1, usual.total() - 1)
+
+    fitting = np.flatnonzero((kinds == Kind.REMARK) & (_room(starts, starts[beats]) > 0.75))
+    return [row for row in fitting.tolist() if is_slip(texts[row]) or is_slip(cells[row].lower())]
+
+
+def _room(starts: np.ndarray, beats: np.ndarray) -> np.ndarray:
+    """(rows,): the distance to the nearest of `beats`, as a share of their usual interval."""
+    before, after = np.r_[-np.inf, beats], np.r_[beats, np.inf]
+    at = np.searchsorted(beats, starts)
+    return np.minimum(starts - before[at], after[at] - starts) / np.median(np.diff(beats))
 
 
 def names_beats(name: str) -> bool:
@@ -147,11 +177,7 @@ def _remarks_between_beats(texts: list[str], starts: np.ndarray) -> np.ndarray |
     # Many rows of another name are rather another sound or heart, which the check of the rate refuses.
     if len(beats) < max(5, is_noted.sum() * (4 if usual else 1)):
         return None
-    step = np.median(np.diff(beats))
-    before, after = np.r_[-np.inf, beats], np.r_[beats, np.inf]
-    at = np.searchsorted(beats, starts)
-    room = np.minimum(starts - before[at], after[at] - starts)
-    return np.where(is_noted & (room < 0.55 * step), Kind.REMARK, Kind.BEAT)
+    return np.where(is_noted & (_room(starts, beats) < 0.55), Kind.REMARK, Kind.BEAT)
 
 
 def _plain(cell: str) -> str:
@@ -204,10 +230,19 @@ def _coded_kinds(name: str, codes: np.ndarray, starts: np.ndarray, on_grid: bool
         and np.median(steps[codes[:-1] == 1]) < np.median(steps[codes[:-1] != 1])
     ):
         return np.where(codes == 1, Kind.BEAT, Kind.OTHER_SOUND)
+    if not words and not alternate and 0 not in used and _keeps_a_hearts_pace(steps):
+        return None  # Every row is a beat, so the codes are such as grades of quality.
     raise FpcgError(
         f"Its rows have the codes {', '.join(map(str, sorted(used)))}, and it is unclear which are beats. "
         "Mark the beats S1, or use the states 1 S1, 2 systole, 3 S2 and 4 diastole."
     )
+
+
+def _keeps_a_hearts_pace(steps: np.ndarray) -> bool:
+    """Rows of two sounds or two hearts would come faster, or in long and short steps."""
+    step = np.median(steps)
+    is_steady = np.median(np.abs(np.diff(steps))) < 0.1 * step and np.mean(steps < 0.6 * step) < 0.02
+    return bool(is_steady and step > _SHORTEST_PLAIN_STEP_S)
 
 
 def _flagged_kinds(name: str, flags: np.ndarray, starts: np.ndarray, on_grid: bool) -> np.ndarray | None:

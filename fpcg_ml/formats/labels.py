@@ -134,9 +134,8 @@ def _is_table(path: Path) -> bool:
 @lru_cache(maxsize=1)
 def _beat_sheet(text: str) -> Sheet:
     """Cached, since one table may serve a thousand recordings."""
-    text = re.sub(
-        r'(?m)^"?\\"?[\t,; ].*$', "", text
-    )  # Audacity puts a label's frequencies on a line below it.
+    # Audacity puts a label's frequencies on a line below it.
+    text = re.sub(r'(?m)^"?\\"?[\t,; ].*$', "", text)
     if re.match(r" *(Elapsed time|Time) +Sample # +Type", text):  # rdann's names do not fit its columns.
         text = re.sub(r"(?m)\A.*|\t.*", "", text)
     text = re.sub(r"(?<=[,\t;])'([\w ]+)'", r"\1", text)  # MATLAB quotes text so.
@@ -147,8 +146,8 @@ def _beat_sheet(text: str) -> Sheet:
 
 def _down_the_lines(text: str) -> str:
     """Times that run along one line, or along a named line for each kind, as columns."""
-    rows = [cells_of_line(line) for line in text.strip().split("\n", 8)[:8] if line.strip()]
-    if not rows or text.strip().count("\n") > 7:
+    lines = text.strip().split("\n", 8)
+    if len(lines) > 8 or not (rows := [cells_of_line(line) for line in lines if line.strip()]):
         return text
     are_times = [
         all(re.fullmatch(r"[\d.,]+(e[-+]?\d+)?", cell, re.IGNORECASE) for cell in row[1:]) for row in rows
@@ -157,7 +156,7 @@ def _down_the_lines(text: str) -> str:
     if len(names) == len(rows) > 1 and all(are_times) and min(map(len, rows)) > 8:
         return "\n".join("\t".join(cells) for cells in zip_longest(*rows, fillvalue=""))
     *above, last = rows
-    is_one_row = len(last) > 3 or (len(last) == 3 and "\t" not in text.strip().splitlines()[-1])
+    is_one_row = len(last) > 3 or (len(last) == 3 and "\t" not in lines[-1])
     if is_one_row and are_times[-1] and (not above or (len(above) == 1 and len(above[0]) == 1)):
         return "\n".join([*(name for (name,) in above), *last])
     return text

@@ -41,15 +41,19 @@ def logged_rows(file: TextFile, names: list[str], notes: list[str]) -> Iterator[
     """A row ends where a name comes again, so a sample's channels may share a line or have one each."""
     row: dict[str, str] = {}
     begun = False
+
+    def as_line(cells: dict[str, str]) -> str:
+        return "\t".join(cells.get(name, "NaN") for name in names)
+
     for number, (_, line) in enumerate(file.lines(file.whole), 1):
         found = _fields(line)
         values = {name: found[name] for name in names if name in found and name not in ("time", "time (ms)")}
         is_loose = is_lead_off(_STAMP.sub("", line))
         if row and (is_loose or values.keys() & row.keys()):
-            yield "\t".join(row.get(name, "NaN") for name in names)
+            yield as_line(row)
             row = {}
         if is_loose:
-            yield "\t".join(found.get(name, "NaN") for name in names)
+            yield as_line(found)
         elif values:
             row, begun = row | found, True
             for name in found.keys() - set(names):
@@ -61,7 +65,7 @@ def logged_rows(file: TextFile, names: list[str], notes: list[str]) -> Iterator[
                 f"Left out lines that hold no samples, the first being line {number}: {line[:40]!r}."
             )
     if row:
-        yield "\t".join(row.get(name, "NaN") for name in names)
+        yield as_line(row)
 
 
 def _fields(line: str) -> dict[str, str]:

@@ -26,7 +26,7 @@ from fpcg_ml.formats.source import (
     spans,
 )
 from fpcg_ml.formats.tdms_slices import LeanTdmsFile, is_left_unscaled, slicer
-from fpcg_ml.formats.tdms_timeline import Run
+from fpcg_ml.formats.tdms_timeline import Run, delay_s
 from fpcg_ml.formats.timestamps import time_scale
 from fpcg_ml.formats.timing import Timing, behaves_like_time, fit_timing
 
@@ -142,7 +142,7 @@ def _blocks(tdms: Any, group: Any, size: int, notes: list[str]) -> list[Block]:
             for at, run in enumerate(tdms.timelines[channel.path].runs)
             if not at or run.first < len(channel)
         ]
-        or [Run(0, None, 0.0, False)]
+        or [Run(0, None, 0.0, None)]
         for channel in listed
     ]
     return [
@@ -160,10 +160,8 @@ def _tracks(listed: list[Any], runs: list[list[Run]], number: int, notes: list[s
     ]
     tracks = []
     for channel, run, end in present:
-        peers = [
-            peer for c, peer, _ in present if len(c) and (peer.fs, peer.is_dated) == (run.fs, run.is_dated)
-        ]
-        late_s = run.start_s - min(peer.start_s for peer in peers) if run.fs and len(channel) else 0.0
+        peers = [peer for c, peer, _ in present if len(c) and peer.fs == run.fs]
+        late_s = delay_s(run, peers) if run.fs and len(channel) else 0.0
         if late_s > MAX_GAP_S:
             notes.append(
                 f"{channel.name!r} claims to begin {late_s:.0f} s after the others, which was ignored."

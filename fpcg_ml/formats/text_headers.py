@@ -2,6 +2,7 @@
 
 import json
 import re
+from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from itertools import pairwise
@@ -48,6 +49,7 @@ _OTHER_FREQUENCY = re.compile(
     r"|\b[hlb]pf?\b|\d ?(?:hz)? ?(?:-|to) ?\d",
     re.IGNORECASE,
 )
+_SETTING = re.compile(r"(channels|gain|bits|resolution) ?[:=]", re.IGNORECASE)
 _SLOWEST_HINT_HZ = 100
 
 
@@ -63,6 +65,8 @@ class Header:
     """How many lines it takes, where they could be mistaken for samples."""
     left_out: Mapping[int, str] = field(default_factory=dict)
     """The columns that are no signals, and what they hold."""
+    width: int | None = None
+    """The cells that every row has, if some rows have more."""
 
 
 def rates_in(title: str) -> list[float]:
@@ -118,6 +122,18 @@ def stated_rate(titles: Sequence[str], rows: Sequence[Sequence[str]], notes: lis
         notes.append(f"Its titles state several rates, {rates[0]:g} and {rates[-1]:g} Hz, so none was taken.")
         return None
     return rates[0] if rates else None
+
+
+def is_value_below(key: str, value: str, following: str) -> bool:
+    """Whether the line `value` belongs to the title `key`, as 500 does below `Sample rate:`."""
+    key = key.strip()
+    if re.search(r"\d", key) or not re.fullmatch(rf"(?i)[#%\s]*{_NUMBER} ?({_HZ}|{_SECONDS})?\s*", value):
+        return False
+    has_colon = key.endswith((":", "="))
+    if any(rate > 1 for rate in rates_in(f"{key} {value.lstrip('#% ')}")) and not rates_in(value):
+        return has_colon or key.lower().lstrip("#% ").startswith("sampl")  # A bare `fs` may name a signal.
+    # Below `Data:` it is the first sample.
+    return has_colon and bool(_SETTING.search(key) or re.match(r"[^\W\d].*[:=]", following))
 
 
 def known_header(lines: list[str]) -> Header:
@@ -189,14 +205,20 @@ def _openbci(lines: list[str]) -> Header | None:
     """Before version 5, the GUI wrote no names: an index, the leads, three of acceleration, and times."""
     if not any(line.startswith("%OpenBCI") for line in lines[:3]):
         return None
-    first = _cells(next((line for line in lines if line and not line.startswith("%")), ""))
-    stamp = next((at for at, cell in enumerate(first) if ":" in cell), len(first))
-    leads = max((count for count in (4, 8, 16) if count < stamp), default=0)
-    if not leads or not first[0].isdecimal():
+    rows = [_cells(line) for line in lines if line and not line.startswith("%")] or [[]]
+    counts = [next((at for at, cell in enumerate(row) if ":" in cell), len(row)) for row in rows]
+    usual = sorted(count for count, _ in Counter(counts[1:-1]).most_common(2)) or [0]
+    # The first versions write the aux columns only in the rows that have new values for them.
+    is_ragged = usual[0] - 1 in (4, 8, 16) and 0 < usual[-1] - usual[0] <= 3
+    numbers = usual[0] if is_ragged else counts[0]
+    leads = max((count for count in (4, 8, 16) if count < numbers), default=0)
+    if not leads or not rows[0][0].isdecimal():
         return Header("openbci")
     names = ["Sample Index", *(f"EXG Channel {n}" for n in range(leads))]
-    names += [f"Aux Channel {n}" for n in range(stamp - len(names))] + ["Timestamp"] * (len(first) - stamp)
-    return Header("openbci", names=names, units=[None, *["uV"] * leads])
+    if not is_ragged:
+        names += [f"Aux Channel {n}" for n in range(numbers - len(names))]
+        names += ["Timestamp"] * (len(rows[0]) - numbers)
+    return Header("openbci", names=names, units=[None, *["uV"] * leads], width=numbers if is_ragged else None)
 
 
 def _biosppy(lines: list[str]) -> Header | None:

@@ -10,12 +10,21 @@ import numpy as np
 from fpcg_ml.errors import FpcgError
 from fpcg_ml.formats.cells import Dialect, Table
 from fpcg_ml.formats.text import Span
-from fpcg_ml.formats.timestamps import clock_reader, is_clock_time, seconds_per, time_scale, words_of
+from fpcg_ml.formats.timestamps import (
+    clock_reader,
+    is_clock_time,
+    is_time_word,
+    seconds_per,
+    stated_scale_s,
+    time_scale,
+    words_of,
+)
 from fpcg_ml.formats.timing import Timing, behaves_like_time, fit_timing, unwrapped
 
 _COUNTERS = re.compile(r"index|idx|samples?|sample (number|no|index)|no?|row|unnamed 0|n seq|seq|count(er)?")
 _AGREEMENT = 0.02
 _SLOWEST_HZ = 20
+_BIOPAC_HZ = (100, 125, 200, 250, 500, 625, 1000, 1250, 2000, 2500, 5000, 10_000, 20_000)
 
 
 @dataclass(frozen=True)
@@ -40,10 +49,6 @@ class Column:
     @property
     def is_called_time(self) -> bool:
         return bool(time_scale(self.name, self.unit) or (not self.name and seconds_per(self.unit)))
-
-    @property
-    def stated_scale_s(self) -> float | None:
-        return next(filter(None, map(seconds_per, [self.unit, *reversed(words_of(self.name))])), None)
 
 
 @dataclass(frozen=True)
@@ -123,18 +128,18 @@ def find_time(
             column in unnamed and (len(steps) < 2 or np.mean(steps < 0) > 0.01)
         ):
             continue
-        scale_s = 1.0 if column in stamped else column.stated_scale_s or _implied_scale_s(head, stated_hz)
+        scale_s = 1.0 if column in stamped else stated_scale_s(column.name, column.unit)
+        scale_s = scale_s or _implied_scale_s(head, stated_hz)
         timing = fit_timing(head, stamps, scale_s or 1.0)
-        is_plain_time = any(
-            time_scale(word) and not seconds_per(word) and word != "t" for word in words_of(column.name)
-        )
+        is_plain_time = any(map(is_time_word, words_of(column.name)))
         if column in unnamed and not (timing and (len(steps) > 200 or _is_even(steps))):
             continue
         if column in named and not (
             (timing and timing.fs > _SLOWEST_HZ) or is_plain_time or np.mean(steps > 0) > 0.5
         ):
             continue  # T may be the thorax, and hr a heart rate.
-        if timing and (scale_s or timing.fs > 1 + 1e-9):
+        doubt = _other_reading(timing.fs, column in unnamed) if timing and not scale_s else None
+        if timing and not doubt:
             if column in unnamed:
                 unit = "" if scale_s else " in seconds"
                 table.notes.append(f"Took the first column as time{unit}: {timing.fs:g} Hz.")
@@ -147,18 +152,26 @@ def find_time(
                 return TimeAxis(column.number, reader, timing)
             on_arrival = on_arrival or (timing.fs, TimeAxis(column.number, reader, timing))
             continue
-        # Steps of 1 or more are row numbers or milliseconds as often as they are seconds.
         if found is None:
             found = TimeAxis(column.number, table, None)
-            cause = "it is uneven, or runs backward"
-            if timing:
-                cause = f"its unit is not stated. In milliseconds, it would give {1000 * timing.fs:.4g} Hz"
+            cause = f"its unit is not stated. {doubt}" if doubt else "it is uneven, or runs backward"
             no_rate = f"The time column {column.name or f'column {column.number}'!r} gives no rate: {cause}."
     if on_arrival:
         return on_arrival[1]
     if found:
         table.notes.append(no_rate)
     return found
+
+
+def _other_reading(fs: float, is_unnamed: bool) -> str | None:
+    """What else times with no unit may mean, if they give `fs` as seconds and another unit is as likely."""
+    if fs <= 1 + 1e-9:  # Steps of 1 or more are row numbers or milliseconds as often as they are seconds.
+        return f"In milliseconds, it would give {1000 * fs:.4g} Hz"
+    # Biopac can export its time in minutes or hours with no header.
+    for unit, scale_s in (("minutes", 60), ("hours", 3600)) if is_unnamed else ():
+        if any(math.isclose(fs / scale_s, usual_hz, rel_tol=1e-3) for usual_hz in _BIOPAC_HZ):
+            return f"In {unit}, it would give {fs / scale_s:.0f} Hz, and in seconds {fs:.0f} Hz"
+    return None
 
 
 def settle_rate(timing: Timing | None, stated_hz: float | None, notes: list[str]) -> float | None:
@@ -180,11 +193,13 @@ def settle_rate(timing: Timing | None, stated_hz: float | None, notes: list[str]
 def _implied_scale_s(times: np.ndarray, stated_hz: float | None) -> float | None:
     """The unit of times that name none, if they count from 1970 or fit the title's rate in one unit only."""
     times = times[np.isfinite(times)]
-    if len(times) > 1 and 36_000 < times[0] < 73_000 and np.ptp(times) / len(times) < 5e-7:
+    if len(times) < 2:
+        return None
+    if 36_000 < times[0] < 73_000 and np.ptp(times) / len(times) < 5e-7:
         return 86400.0  # Excel counts days from 1900.
-    for scale_s in (1.0, 1e-3, 1e-6, 1e-9) if len(times) > 1 else ():
+    for scale_s in (1.0, 1e-3, 1e-6, 1e-9, 60.0, 3600.0):
         step_s = (times[-1] - times[0]) / (len(times) - 1) * scale_s
-        if 1.2e9 < times[0] * scale_s < 2.5e9 and (scale_s < 1 or step_s < 1):
+        if 1.2e9 < times[0] * scale_s < 2.5e9 and (scale_s < 1 or (scale_s == 1 and step_s < 1)):
             return scale_s
         if stated_hz and 0.8 < step_s * stated_hz < 1.25:
             return scale_s

@@ -4,13 +4,21 @@ import re
 from collections.abc import Callable
 from datetime import date
 
+_PREFIXES = {
+    "": 1.0,
+    **dict.fromkeys(("m", "milli"), 1e-3),
+    **dict.fromkeys(("u", "\u00b5", "\u03bc", "micro"), 1e-6),
+    **dict.fromkeys(("n", "nano"), 1e-9),
+}
 _SECONDS_PER_UNIT = {
-    **dict.fromkeys(("s", "sec", "secs", "second", "seconds"), 1.0),
-    **dict.fromkeys(("ms", "msec", "msecs", "millisec", "millis", "millisecond", "milliseconds"), 1e-3),
-    **dict.fromkeys(("us", "\u00b5s", "\u03bcs", "usec", "micros", "microsecond", "microseconds"), 1e-6),
-    **dict.fromkeys(("ns", "nanoseconds"), 1e-9),
+    **{
+        prefix + unit: scale_s
+        for prefix, scale_s in _PREFIXES.items()
+        for unit in ("s", "sec", "secs", "second", "seconds")
+    },
     **dict.fromkeys(("min", "mins", "minute", "minutes"), 60.0),
     **dict.fromkeys(("h", "hr", "hour", "hours"), 3600.0),
+    "days": 86400.0,
 }
 _TIME_WORDS = re.compile(r"time(stamp)?s?|timer|datetime|elapsed|zeit|temps|ti?empo|czas|[c\u010d]as|tijd")
 _CLOCK = re.compile(
@@ -23,25 +31,38 @@ _CLOCK = re.compile(
 
 
 def seconds_per(unit: str | None) -> float | None:
-    return _SECONDS_PER_UNIT.get((unit or "").strip().lower())
+    return _SECONDS_PER_UNIT.get(re.sub(r"(?<=\w)[ _-](?=sec)", "", (unit or "").strip().lower()))
 
 
 def words_of(name: str) -> list[str]:
-    """`ElapsedTime_ms` is elapsed, time, ms."""
-    return re.findall(r"[^\W_]+", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name).lower())
+    """`ElapsedTime_ms` is elapsed, time, ms. A unit such as `milli-seconds` or `mSec` stays one word."""
+    name = re.sub(r"(?<![A-Za-z])([mun])S(?=ec|\b)", r"\1s", name)
+    name = re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name).lower()
+    return re.findall(r"[^\W_]+", re.sub(r"(milli|micro|nano)[ _-](?=sec)", r"\1", name))
+
+
+def is_time_word(word: str) -> bool:
+    """Whether it can only mean time, as `elapsed` does and `t` or `hr` does not."""
+    return bool(_TIME_WORDS.fullmatch(word))
+
+
+def stated_scale_s(name: str, unit: str | None = None) -> float | None:
+    """Seconds per unit, if `unit` or a word of `name` is a unit of time."""
+    # Outside brackets, `day` is no unit: think of time_of_day.
+    words = words_of(re.sub(r"(?i)[(\[]d(ay)?[)\]]", " days", name))
+    return next(filter(None, map(seconds_per, [unit, *reversed(words)])), None)
 
 
 def time_scale(name: str, unit: str | None = None) -> float | None:
     """Seconds per unit if `name` is that of a time axis, else None. Without a unit it is in seconds."""
     words = words_of(name)
-    stated = next(filter(None, map(seconds_per, [unit, *reversed(words)])), None)
     rest = [word for word in words if not seconds_per(word)]
     if (
-        any(map(_TIME_WORDS.fullmatch, words))
+        any(map(is_time_word, words))
         or rest in (["t"], ["x", "value"])
         or (words and not rest and words != ["h"])
     ):
-        return stated or 1.0
+        return stated_scale_s(name, unit) or 1.0
     return None
 
 

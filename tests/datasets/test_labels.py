@@ -112,6 +112,11 @@ LAYOUTS = {
     "flags beside others": "time_s,beat,contraction\n"
     + "".join(f"{t},{int(s == 1)},{int(t > 9)}\n" for t, s in zip(GRID_S, GRID_STATES, strict=True)),
     "neurokit's flags": "ECG_Clean,ECG_R_Peaks\n" + "".join(f"0.5,{int(s == 1)}\n" * 5 for s in GRID_STATES),
+    "bare onsets and durations": each("{a}\t0.06"),
+    "bare regions with a value": each("{a},0,0.06,S1\n{c},0,0.04,S2"),
+    "bare times and confidences": each("{t},0.9"),
+    "bare grades of quality": "".join(f"{t},{1 + n * n % 7 % 3}\n" for n, t in enumerate(BEATS_S)),
+    "days of gestation": "days,time_s\n" + each("252,{t}"),
     "a title": "Beat labels\ntime_s\n" + each("{t}"),
 }
 
@@ -141,6 +146,16 @@ def test_two_hearts_in_one_table(tmp_path, text):
     assert_allclose(truth.maternal_beats_s, MOTHER_S)
 
 
+@pytest.mark.parametrize(("usual", "slip"), [("S1", "S!"), ("S1", "D1"), ("beat", "baet")])
+def test_a_mistyped_beat_stays_where_it_fits_the_rhythm(tmp_path, usual, slip):
+    texts = {5: slip, 9: "bad", 32: slip}
+    track = "".join(f"{t}\t{t}\t{texts.get(n, usual)}\n" for n, t in enumerate(BEATS_S))
+    notes = []
+    beats_s = read_beats(put(tmp_path / "a.txt", f"{track}0.48\t0.48\t{slip}\n"), notes=notes)
+    assert_allclose(beats_s, np.delete(BEATS_S, 9))
+    assert f"2 label(s) such as {slip!r}" in notes[0]
+
+
 def test_unlabelled_stretches(tmp_path):
     kept = BEATS_S[(BEATS_S < 2) | ((BEATS_S > 4) & (BEATS_S < 6)) | (BEATS_S > 12)]
     truth = truth_of(tmp_path, each("{t}\t{t}\tS1", kept) + "2\t3.5\tunlabelled\n3\t4\tsignal loss\n")
@@ -157,6 +172,7 @@ def test_unlabelled_stretches(tmp_path):
         (each("{t}\t{t}\tA\n{c}\t{c}\tB"), "unclear which are beats"),
         (each("{a}\t{b}\t0\n{b}\t{c}\t1\n{c}\t{d}\t2\n{d}\t{e}\t3"), "codes 0, 1, 2, 3"),
         ("time_s,label\n" + each("{t},0\n{c},1"), "codes 0, 1"),
+        (each("{t},1") + each("{t},2", MOTHER_S), "codes 1, 2"),
         (each("b.wav,{t}"), "No row names"),
         (each("{t}\n{c}"), "close pairs"),
         (each("{t}") + each("{t}", MOTHER_S), "close pairs"),

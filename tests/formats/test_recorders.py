@@ -121,6 +121,27 @@ def test_a_loose_electrode_keeps_its_time(tmp_path, template, start, mark):
     assert_array_equal(recording.signals[0], np.insert(COUNTS[0], start, np.full(500, np.nan)))
 
 
+@pytest.mark.parametrize("template", ["{b:.0f}", "{a:.0f},{b:.0f}", "{a:.0f} {b:.0f}"])
+@pytest.mark.parametrize(("every", "line"), [(1, "BPM: 135"), (450, "BPM: 135"), (70, "HR=135 bpm, IBI=444")])
+def test_a_rate_that_a_sketch_prints_between_samples_is_no_sample(tmp_path, template, every, line):
+    lines = rows(template, COUNTS).splitlines() * 3
+    text = "".join(f"{row}\n" + f"{line}\n" * (n % every == 0) for n, row in enumerate(lines, 1))
+    recording = read_recording(put(tmp_path / "a.log", text), abdominal=template.count("{"), fs=500)
+    assert_array_equal(recording.signals[0], np.tile(COUNTS[1], 3))
+    assert any(line[:2] in note for note in recording.meta["notes"])
+
+
+@pytest.mark.parametrize("first", [0, 3])
+@pytest.mark.parametrize("stamp", ["", ", 10:00:00.120"])
+def test_openbci_aux_columns_that_come_and_go(tmp_path, first, stamp):
+    lines = rows("{n}, {a}" + ", 0.5" * 6 + ", {b}").splitlines()
+    text = "".join(f"{row}{', 0.1, 0.2, 0.3' * (n % 10 == first)}{stamp}\n" for n, row in enumerate(lines))
+    recording = read_recording(put(tmp_path / "a.txt", OPENBCI + text), abdominal="1,8")
+    assert_array_equal(recording.signals, SIGNALS)
+    assert recording.layout.fs == 500
+    assert any("after the first 9" in note for note in recording.meta["notes"])
+
+
 @pytest.mark.parametrize("start", ["", "17\n", "34,511\n", "91230,500\n91232,500\n"])
 def test_a_serial_log_that_starts_in_mid_line_or_before_a_reset(tmp_path, start):
     body = "".join(f"{81236 + 2 * n},{value:.0f}\n" for n, value in enumerate(COUNTS[0]))
@@ -158,8 +179,9 @@ def test_one_channel_of_counts(tmp_path, text):
     [
         ("Sample Rate: 500 Hz. Sample values on dB scale.\n" + rows("{a}"), "decibels"),
         ("pcg\n" + "0.5\n(0.25)\n(0.5)\n" * 50, "is not a number"),
+        (rows("{a}") + "Dropped: 20\n" + rows("{a}"), "Line 301"),
     ],
-    ids=["audacity's decibels", "an accountant's minus"],
+    ids=["audacity's decibels", "an accountant's minus", "a report of lost samples"],
 )
 def test_text_that_would_give_wrong_values_is_refused(tmp_path, text, message):
     with pytest.raises(FpcgError, match=message):
@@ -251,6 +273,9 @@ def encoded(tmp_path, *flags):
         ("mpegts", "-f mpegts -c:a aac"),
         ("mp3", "-f mp2"),
         ("aac", "-f adts"),
+        ("latm", "-f latm -c:a aac"),
+        ("ac3", "-f ac3 -ar 44100"),
+        ("ac3", "-f eac3 -ar 48000"),
         ("webm", "-f webm"),
         ("mp3", "-f mp3 -id3v2_version 0 -q:a 5"),
     ],
@@ -263,7 +288,7 @@ def test_phone_audio(tmp_path, monkeypatch, name, flags):
     )
     if name not in ("mp3", "mpegts"):
         monkeypatch.setenv("PATH", "")
-        with pytest.raises(FpcgError, match=f"(?i){name}.*ffmpeg -i .*memo"):
+        with pytest.raises(FpcgError, match=f"(?i){name.replace('ac3', 'AC-3')}.*ffmpeg -i .*memo"):
             read_recording(path)
 
 
@@ -275,7 +300,15 @@ def test_an_mp3_that_would_be_cut_short_asks_for_ffmpeg(tmp_path, monkeypatch):
         read_recording(path)
 
 
-def test_raw_samples_are_not_taken_for_mp3_or_aac(tmp_path):
+@pytest.mark.parametrize("endian", ["LITTLE", "BIG"])
+def test_ircam_under_any_name(tmp_path, endian):
+    soundfile.write(path := tmp_path / "a.bin", COUNTS[0] / 1024, 500, "PCM_16", endian, "IRCAM")
+    recording = read_recording(path)
+    assert_array_equal(recording.signals, COUNTS[:1] / 1024)
+    assert recording.layout.fs == 500
+
+
+def test_raw_samples_are_not_taken_for_compressed_audio(tmp_path):
     rng = np.random.default_rng(0)
     for size in (3, 30, 1000, 4000, 30_000) * 10:
         assert (

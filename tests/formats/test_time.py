@@ -179,9 +179,33 @@ def test_a_length_that_was_not_updated(tmp_path, container, stated):
     assert "never closed" in recording.meta["notes"][0]
 
 
-def test_chunks_after_the_samples_are_no_samples(tmp_path):
-    soundfile.write(path := tmp_path / "a.wav", SIGNAL / 9, 1000)
-    recording = read_recording(put(path, path.read_bytes() + b"iXML" + struct.pack("<I", 900) + b"x" * 900))
+@pytest.mark.parametrize(
+    "kind",
+    [
+        *(f"WAV {subtype} FILE" for subtype in ("ULAW", "ALAW", "PCM_U8", "PCM_24")),
+        *(f"AIFF {subtype} FILE" for subtype in ("PCM_S8", "PCM_16", "PCM_24", "FLOAT", "ULAW")),
+        "AIFF PCM_16 LITTLE",
+    ],
+)
+@pytest.mark.parametrize("stated", [0, 1208, 2**32 - 1])
+def test_each_coding_of_a_file_that_was_never_closed(tmp_path, kind, stated):
+    container, subtype, endian = kind.split()
+    soundfile.write(path := tmp_path / "a", noise(2, 3000).T / 9, 1000, subtype, endian, container)
+    closed, raw = soundfile.read(path)[0].T, bytearray(path.read_bytes())
+    size, chunk = (">I", b"SSND") if container == "AIFF" else ("<I", b"data")
+    struct.pack_into(size, raw, raw.index(chunk) + 4, stated)
+    recording = read_recording(put(path, bytes(raw)), abdominal="1,2")
+    assert_array_equal(recording.signals, closed)
+    assert recording.layout.fs == 1000
+    assert "never closed" in recording.meta["notes"][0]
+
+
+@pytest.mark.parametrize(
+    ("name", "lead"), [("a.wav", b"iXML\x84\3\0\0"), ("a.aiff", b"ANNO\0\0\3\x84")], ids=["wav", "aiff"]
+)
+def test_chunks_after_the_samples_are_no_samples(tmp_path, name, lead):
+    soundfile.write(path := tmp_path / name, SIGNAL / 9, 1000)
+    recording = read_recording(put(path, path.read_bytes() + lead + b"x" * 900))
     assert (recording.duration_s, recording.meta["notes"]) == (6, [])
 
 
@@ -204,10 +228,17 @@ def test_a_session_that_was_appended_to_a_tdms_file_is_a_block(tmp_path):
     assert_array_equal(read_recording(path, block=2).signals[0], SIGNAL[3000:])
 
 
-def test_tdms_channels_are_aligned_by_their_offsets(tmp_path):
-    late = {"wf_increment": 0.001, "wf_start_offset": 2.0}
+@pytest.mark.parametrize(
+    "dates", [(None, None), ("2024-03-01", None), (None, "2024-03-01"), ("2024-03-01", "1904-01-01")]
+)
+def test_tdms_channels_are_aligned_by_their_offsets(tmp_path, dates):
+    early, late = (
+        {"wf_increment": 0.001, "wf_start_offset": offset_s}
+        | ({"wf_start_time": np.datetime64(date, "us")} if date else {})
+        for offset_s, date in zip((0.0, 2.0), dates, strict=True)
+    )
     recording = read_recording(
-        put(tmp_path / "a.tdms", tdms_bytes({"abdomen": SIGNAL, "chest": (SIGNAL, late)}))
+        put(tmp_path / "a.tdms", tdms_bytes({"abdomen": (SIGNAL, early), "chest": (SIGNAL, late)}))
     )
     gap = np.full(2000, np.nan)
     assert_array_equal(recording.signals, [np.r_[SIGNAL, gap], np.r_[gap, SIGNAL]])
@@ -228,3 +259,46 @@ def test_wfdb_gaps_between_segments(tmp_path):
 def test_a_heart_rate_that_only_rises_is_not_hours(tmp_path):
     path = stamped(tmp_path, 130 + np.arange(6000) // 700, "hr,pcg", spec=".0f")
     assert read_recording(path, abdominal="1,2", fs=500).layout.names == ("hr", "pcg")
+
+
+@pytest.mark.parametrize(
+    ("name", "unit_s"),
+    [
+        *((name, 86400) for name in ("Time (days)", "time_days", "Time [d]")),
+        *((name, 1e-3) for name in ("Time (milli-seconds)", "time in milli seconds", "milliSec", "t_mS")),
+        ("Time (micro-sec)", 1e-6),
+        ("time_of_day", 1),
+    ],
+)
+def test_units_of_time_in_other_spellings(tmp_path, name, unit_s):
+    recording = read_recording(stamped(tmp_path, TRUE_S / unit_s, f"{name},pcg", spec=".12f"))
+    assert_array_equal(recording.signals, [SIGNAL])
+    assert recording.layout.fs == 500
+
+
+def test_bare_times_that_may_be_minutes_need_a_rate(tmp_path):
+    path = stamped(tmp_path, TRUE_S / 60, "", spec="g")
+    with pytest.raises(FpcgError, match=r"(?s)(?=.*--fs).*In minutes, it would give 500 Hz"):
+        read_recording(path)
+    assert_array_equal(read_recording(path, fs=500).signals, [SIGNAL])
+    assert read_recording(stamped(tmp_path, TRUE_S / 60, "# fs: 500", spec="g")).layout.fs == 500
+    assert read_recording(stamped(tmp_path, np.arange(6000) / 48_000, "", spec=".9f")).layout.fs == 48_000
+
+
+@pytest.mark.parametrize(
+    "titles",
+    [
+        "Sample rate:\n500",
+        "Sampling rate (Hz)\n500\npcg",
+        "# dt =\n# 2 ms",
+        "Week:\n36\nfs:\n500 Hz\nGain:\n10",
+        "Sample rate:\n500\nData:",
+    ],
+)
+def test_a_value_below_its_title_is_no_sample(tmp_path, titles):
+    counts = (500 + 5 * SIGNAL).round()
+    recording = read_recording(
+        put(tmp_path / "a.txt", "\n".join([titles, *(f"{x:.0f}" for x in counts), ""]))
+    )
+    assert_array_equal(recording.signals, [counts])
+    assert recording.layout.fs == 500
