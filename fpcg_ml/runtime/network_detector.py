@@ -70,7 +70,7 @@ class NetworkDetector(Detector):
         return replace(self, network=self.network.offline(), lag_s=4.0)
 
     def start(self, empty: Signals) -> _DetectorState:
-        costs = (self.stiffness, self.stiffness / 2, max(1e-3, self.stiffness / 8))
+        costs = (self.stiffness, self.stiffness / 2, max(1e-3, self.stiffness / 4))
         return _DetectorState(self.network.buffer(empty), RhythmDecoder(*_INTERVAL_STEPS, *costs))
 
     def process(self, state: _DetectorState, chunk: Signals, final: bool = False) -> Beats:

@@ -20,13 +20,18 @@ _BUMP_S = {"ecg": 0.012}
 _SOUND_BUMP_S = 0.025
 _LONGEST_FRAME_SAMPLES = 100
 _CERTAIN_LOGIT = 30.0
+_LEAST_SHARE = 1e-3
 _THRESHOLDS = np.array([0.5, 0.55, 0.45, 0.6, 0.4, 0.35, 0.7, 0.3, 0.25, 0.2, 0.15, 0.1])
 """Of equally good ones, the first is taken."""
 _CALIBRATION_S = 1200.0
 
 
 class BeatsTask(WindowedTask):
-    """Binary cross-entropy against a Gaussian bump at each beat, over the labelled frames."""
+    """Binary cross-entropy against a Gaussian bump at each beat, over the labelled frames.
+
+    Labels can be wrong for a whole window, as where S2 was marked for S1. So a window with beats counts ever
+    less once its loss exceeds that of a flat answer: see `without_outliers`.
+    """
 
     defaults = Defaults(augment="standard")
     _threshold = 0.5
@@ -44,8 +49,10 @@ class BeatsTask(WindowedTask):
         if self.setup.loss:
             # An unlabelled frame becomes a right answer, so any loss passes over it.
             return self.setup.loss(torch.where(known, logits, -_CERTAIN_LOGIT), target)
-        each = binary_cross_entropy_with_logits(logits, target, reduction="none")
-        return (each * known).sum() / known.sum().clamp(min=1)
+        each = binary_cross_entropy_with_logits(logits.float(), target.float(), reduction="none")
+        frames = known.sum((1, 2))
+        losses, shares = ((x * known).sum((1, 2)) / frames.clamp(min=1) for x in (each, target.float()))
+        return (without_outliers(losses, shares, frames) * frames).sum() / frames.sum().clamp(min=1)
 
     def _wanted_shape(self, x: Tensor, output: Any) -> str | None:
         batch, _, samples = x.shape
@@ -69,6 +76,23 @@ class BeatsTask(WindowedTask):
 
     def learned_values(self) -> dict[str, float]:
         return {"threshold": self._threshold}
+
+
+def without_outliers(losses: Tensor, shares: Tensor, frames: Tensor) -> Tensor:
+    """The windows' mean `losses` L, with those above a limit c bent to c + c (1 - (c / L)^3) / 3.
+
+    The gradient of such a window is (c / L)^4 of its own. c is the entropy of the mean target, of which
+    `shares` holds each window's over its `frames`. It is at least the median loss, so that a new network
+    learns at full speed. A window without beats is never bent, since a false beat must always cost.
+    """
+    has_beats = shares > _LEAST_SHARE
+    if not has_beats.any():
+        return losses
+    share = (shares * frames)[has_beats].sum() / frames[has_beats].sum()
+    flat = torch.special.entr(share) + torch.special.entr(1 - share)
+    limit = torch.maximum(flat, losses[has_beats].median().detach())
+    bent = limit + limit * (1 - (limit / losses.clamp(min=limit)) ** 3) / 3
+    return torch.where(has_beats & (losses > limit), bent, losses)
 
 
 def _best_threshold(detector: NetworkDetector, validation: Iterable[Example]) -> float:
