@@ -101,7 +101,7 @@ class Recipe:
             raise FpcgError("One fit runs on one machine. Spread a sweep over several with hydra/launcher.")
         if not str(self.trainer.get("strategy", "auto")).startswith(("auto", "ddp")):
             raise FpcgError("The only trainer.strategy is ddp, which trainer.devices=2 or more chooses.")
-        if self.init_from and self.resume:
+        if self.init_from not in (None, "scratch") and self.resume:
             raise FpcgError("init_from starts a new training, and resume goes on with one. Set only one.")
 
     @property
