@@ -29,7 +29,7 @@ _DOUBTFUL_QUALITY, _CLEAR_QUALITY = 0.75, 0.95
 _SOUND_REACH = 150
 _SLIP, _LOST_STEP = -0.55, -2.0
 _SOUND_WEIGHT, _SOUND_BY_CHANCE, _COST_IN_SILENCE = 0.35, 0.7, 1.8
-_GAP_S, _JUMP = 1.5, 0.13
+_SLOW_S, _GAP_S, _JUMP = 0.6, 1.5, 0.13
 _COST_AT_GAP, _COST_AT_JUMP, _MIDWAY_S = 0.1, 0.8, 8.5
 """A new train is hers after one beat in step. A fetus drifts into step with no jump, and gets 8.5 s."""
 _MOST_SUSPICION = 6.0
@@ -138,7 +138,9 @@ class MotherCheck:
         )
         weight = 1.0 if time_s - beats_s[beat - 1] > _GAP_S else 0.5
         self._on_sound += weight * (self._on_sounds[beat] - self._on_sound)
-        evidence = steps - _COST_IN_SILENCE * (1 - self._on_sound)
+        # A train as slow as she is gains nothing by lying in her pauses: sensors hear her at other times.
+        is_slow = _SLOW_S < time_s - beats_s[beat - 1] <= _GAP_S
+        evidence = steps - _COST_IN_SILENCE * (1 - self._on_sound) * (not is_slow)
         # Her train is often ragged, so suspicion fades by one step a beat, and does not end at one slip.
         self._suspicion = max(min(evidence, _MOST_SUSPICION), self._suspicion - 1)
         return self._suspicion > self._settings.spared_steps
