@@ -7,7 +7,7 @@ defaults:
   - override /scheduler: cosine
 
 init_from: scratch
-data: {drawn: 2400, drawn_for: mask, records: 12}
-fit: {stages: [model], window_s: 12.0, batch_size: 8, lr: 0.005}
+data: {drawn: 4000, drawn_for: mask, records: 12}
+fit: {stages: [model], window_s: 12.0, batch_size: 8, lr: 0.005, num_workers: 1}
 trainer: {max_epochs: 5, precision: bf16-mixed, limit_val_batches: 0}
 tracking: {plots: false}

@@ -16,9 +16,10 @@ from fpcg_ml.rhythm.periodicity import FEATURES as ONE_VIEW
 from fpcg_ml.rhythm.sound_detector import Hop, SoundDetector
 from fpcg_ml.stages import Signals
 
-QUALITY_FEATURES = 12
+QUALITY_FEATURES = 14
 _RELEASED_FEATURES = 10
 _NEAR_BEATS, _FAR_BEATS = 2, 8
+_ADULT = 4
 
 
 @dataclass
@@ -36,8 +37,8 @@ class LearnedDetector(SoundDetector):
         network: A `BeatNetwork` in ONNX. One with only 19 inputs hears the first abdominal channel alone.
         network_delay_frames: How late its logits come, in frames of 10 ms.
         prior_logit: The evidence for a beat is its S1 logit less this.
-        quality_weights: Of a logistic model on the first 10 or all 12 `quality_features`, fitted to the
-            chance that the rate around a beat is within 5 bpm.
+        quality_weights: Of a logistic model on the first 10 or all 14 `quality_features`, fitted to
+            whether the rate around a beat is within 5 bpm.
     """
 
     network: bytes = field(default=b"", repr=False)
@@ -103,7 +104,7 @@ class LearnedDetector(SoundDetector):
 
 @jit
 def quality_features(logits: np.ndarray, path: np.ndarray, beat: int) -> np.ndarray:
-    """What speaks for `path[beat]`: the logits (frames, 3) and the regularity, near it and further off."""
+    """What speaks for `path[beat]`: the logits (frames, outputs) and the regularity, near and far."""
     features = np.zeros(QUALITY_FEATURES)
     features[0] = 1.0
     features[1] = min(logits[path[beat], 0], 1.0)
@@ -113,6 +114,9 @@ def quality_features(logits: np.ndarray, path: np.ndarray, beat: int) -> np.ndar
             s1, s2, present = logits[path[k], 0], logits[path[k], 1], logits[path[k], 2]
             features[column] += min(max(s1, s2, -5.0), 2.0) / (last - first + 1)
             features[column + 1] += min(max(present, -5.0), 5.0) / (last - first + 1)
+            if logits.shape[1] > _ADULT:
+                adult = min(max(logits[path[k], _ADULT] + 2.5, 0.0), 7.0)
+                features[_RELEASED_FEATURES + 2 + column // 6] += adult / (last - first + 1)
             # A path at half the rate passes over a beat.
             if k > first and path[k] - path[k - 1] > 30:
                 skipped = logits[path[k - 1] + 15 : path[k] - 15, 0].max()

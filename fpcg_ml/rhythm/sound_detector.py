@@ -68,7 +68,7 @@ class SoundDetector(Detector):
     usual_bpm: tuple[float, float] = (110.0, 180.0)
     irregular_cost: float = math.inf
     look_back_s: float = 0.0
-    two_hearts_above: float = 0.43
+    two_hearts_above: float = 0.55
 
     def __post_init__(self) -> None:
         if not 30 <= self.min_bpm < self.max_bpm <= 300:

@@ -1,4 +1,4 @@
-"""Fits the learned detector's quality to the chance that its rate is right."""
+"""Fits the learned detector's quality to whether its rate is right."""
 
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field, fields, replace
@@ -17,13 +17,15 @@ from fpcg_ml.training.corpora.scenes import Scene
 _RIGHT_BPM = 5.0
 _PRIOR_PRECISION = 10.0
 _FEWEST_OF_A_KIND = 50
+_ADULT_COST = 20.0
+"""What a beat counts for where only an adult is heard. Showing her rate is far worse than showing none."""
 
 
 @dataclass(frozen=True)
 class _Rehearsal(LearnedDetector):
     """The detector's own decoding of given `logits`, which notes each beat that it would judge."""
 
-    logits: np.ndarray = field(default_factory=lambda: np.empty((0, 3)))
+    logits: np.ndarray = field(default_factory=lambda: np.empty((0, 5)))
     judged: list[tuple[np.ndarray, np.ndarray, int]] = field(default_factory=list)
     """The beat's features, the frames of the beats around it, and its own frame."""
     states: list[Any] = field(default_factory=list)
@@ -64,27 +66,27 @@ def _is_right(around_s: np.ndarray, true_s: np.ndarray) -> bool:
 
 
 def calibrated(detector: LearnedDetector, heard: Iterable[tuple[Scene, np.ndarray]]) -> LearnedDetector:
-    """`detector` with `quality_weights` fitted to scenes and its network's logits (frames, 3) for them.
+    """`detector` with `quality_weights` fitted to scenes and its network's logits (frames, 5) for them.
 
     The fit is a logistic regression with a Gaussian prior on the present weights. They stay as they are
     unless the scenes give 50 right and 50 wrong beats, or the fit would only learn to trust them all.
     """
     beats = [
-        beat
+        (*beat, _ADULT_COST if scene.has_adult and not scene.present.any() else 1.0)
         for scene, logits in heard
         if not scene.has_twins
         for beat in _judged_beats(detector, scene, logits)
     ]
-    right = np.array([is_right for _, is_right in beats], dtype=bool)
+    right = np.array([is_right for _, is_right, _ in beats], dtype=bool)
     if min(right.sum(), (~right).sum()) < _FEWEST_OF_A_KIND:
         return detector
-    features = np.array([features for features, _ in beats])
+    features, _, counts = map(np.array, zip(*beats, strict=True))
     prior = np.pad(detector.quality_weights, (0, QUALITY_FEATURES - len(detector.quality_weights)))
 
     def cost(weights: np.ndarray) -> tuple[float, np.ndarray]:
         odds, change = features @ weights, weights - prior
-        value = np.logaddexp(0, odds).sum() - odds[right].sum() + _PRIOR_PRECISION * change @ change / 2
-        return value, (expit(odds) - right) @ features + _PRIOR_PRECISION * change
+        value = counts @ (np.logaddexp(0, odds) - odds * right) + _PRIOR_PRECISION * change @ change / 2
+        return value, (counts * (expit(odds) - right)) @ features + _PRIOR_PRECISION * change
 
     weights = minimize(cost, prior, jac=True, method="L-BFGS-B").x
     return replace(detector, quality_weights=tuple(round(float(weight), 3) for weight in weights))

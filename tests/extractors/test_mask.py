@@ -57,7 +57,7 @@ def scores(recordings):
 
 def test_real_paths(real_data):
     metrics = scores(RealPathsDataModule(real_data, records=12).load())
-    assert metrics["sdr"] > -4
+    assert metrics["sdr"] > -3
     assert metrics["f1"] > 75
 
 

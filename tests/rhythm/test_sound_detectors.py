@@ -139,11 +139,16 @@ def test_real_beats_at_extreme_rates(real_data, bpm):
 def test_real_stethoscope_against_ctg(real_data):
     recordings = real_set("sufhsdb", real_data)
     metrics = summarize([score_output(recording, run(None, recording)) for recording in recordings])
-    assert metrics["coverage"] >= 50
-    assert metrics["fhr_mae"] <= 5 < metrics["fhr_mae_always_140"]
+    assert metrics["coverage"] >= 70
+    assert metrics["fhr_mae"] <= 4.3 < metrics["fhr_mae_always_140"]
 
 
 def test_real_mothers_show_no_fetal_rate(real_data):
     shares = [shown(run(None, recording)) for recording in real_set("sufhsdb", real_data, hearts="maternal")]
     assert len(shares) >= 10
     assert max(shares) <= 0.05
+
+
+def test_adults_after_running_seldom_show_a_fetal_rate(real_data):
+    recordings = real_set("after_running", real_data)
+    assert np.mean([shown(run(None, recording)) for recording in recordings]) < 0.28

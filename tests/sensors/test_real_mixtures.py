@@ -34,7 +34,7 @@ def test_analyze_recovers_the_fetal_sound_and_beats(
         f"{stem}: {summary['model']}, SDR {sdr:.1f} dB, F1 {f1:.1f} %, coverage {summary['coverage']:.1f} %"
     )
     assert sdr >= least_sdr_db
-    assert f1 >= 95
+    assert f1 >= 96.5
     assert 50 < summary["maternal_bpm"] < summary["median_fhr_bpm"] - 15
     assert 8 < summary["breathing_per_min"] < 30
     assert ("loose_sensor" in [notice["code"] for notice in summary["notices"]]) == (stem == "piezo_2")

@@ -80,7 +80,7 @@ def test_the_masks_loss_is_the_error_of_the_masked_subbands():
 def heard(has_fetus):
     """The same perfect logits, for a heart that is there or is not."""
     frames, beats = np.ones(1200, dtype=bool), np.arange(30, 1100, 43)
-    logits = np.full((1200, 4), -6.0)
+    logits = np.full((1200, 5), -6.0)
     logits[beats + 68, 0], logits[:, 2] = 2.0, 4.0
     return Scene(np.empty((1, 1200, 10)), None, frames, frames & has_fetus, frames, beats / 100), logits
 
@@ -90,6 +90,30 @@ def test_quality_is_fitted_to_the_share_of_right_beats_and_needs_wrong_ones():
     assert calibrated(detector, [heard(True)] * 8) is detector
     fitted = calibrated(detector, [heard(True)] * 6 + [heard(False)] * 14)
     assert fitted._quality(heard(True)[1], np.arange(98, 1100, 43), 12) == pytest.approx(0.3, abs=0.05)
+
+
+def test_a_beat_shown_for_an_adult_counts_twenty_times():
+    scene, logits = heard(False)
+    adult = replace(scene, has_adult=True), logits
+    fitted = calibrated(instantiate("detector", "learned"), [heard(True)] * 20 + [adult] * 3)
+    assert fitted._quality(logits, np.arange(98, 1100, 43), 12) == pytest.approx(20 / 80, abs=0.03)
+
+
+def test_the_comb_is_taught_the_running_interval_and_not_an_early_beat():
+    beats_s = np.arange(0.3, 6, 0.44)
+    beats_s[6] -= 0.11
+    signals = np.random.default_rng(0).standard_normal((1, 6000))
+    item = LearnedDetectorTask(BeatNetwork(), None).item(
+        Example(signals, 1, np.ones(6000, bool), None, beats_s)
+    )
+    np.testing.assert_allclose(item["lags"][50:], 22)
+
+
+def test_a_training_from_scratch_can_be_resumed(project):
+    small = "model=learned_mask init_from=scratch data.records=4 data.duration_s=8 tracking.plots=false"
+    first = fpcg_ml.run(f"{small} fit.window_s=8 trainer.max_epochs=1")
+    again = fpcg_ml.run(f"{small} fit.window_s=8 trainer.max_epochs=1 resume=latest")
+    assert torch.equal(*(fpcg_ml.load_module(run).head.weight for run in (first, again)))
 
 
 def test_extras_of_a_recording_hold_the_cancellers_output():

@@ -8,7 +8,7 @@ from fpcg_ml.kernels.jit import jit
 from fpcg_ml.rhythm.envelopes import FRAME_HZ
 from fpcg_ml.stages import Notice
 
-_MEMORY_FRAMES, _FEWEST_FRAMES = 20 * FRAME_HZ, 10 * FRAME_HZ
+_MEMORY_FRAMES, _FEWEST_FRAMES = 40 * FRAME_HZ, 10 * FRAME_HZ
 _CLEARLY_PRESENT_LOGIT = 2.0
 _CLEARING_SHARE = 0.6
 _MESSAGE = (
@@ -18,7 +18,7 @@ _MESSAGE = (
 
 
 class TwoHeartsWatch:
-    """An episode begins when the chance of a second heart, averaged over 20 s, passes `threshold`.
+    """An episode begins when the chance of a second heart, averaged over 40 s, passes `threshold`.
 
     It ends at 60 % of that.
     """

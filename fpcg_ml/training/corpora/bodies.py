@@ -31,6 +31,7 @@ class Mixture:
     fetal: np.ndarray
     labels: Labels
     sounds_adult: bool
+    hardness: float
 
 
 @dataclass(frozen=True)
@@ -44,6 +45,7 @@ class Body:
     passes: np.ndarray
     labels: Labels
     sounds_adult: bool
+    hardness: float
 
 
 @dataclass(frozen=True)
@@ -83,7 +85,7 @@ def draw_mixture(rng: Rng, donors: Donors, sensors: int, fetus_share: float) -> 
     chest = heard.chest + min(level, 1.0) * heard.leak
     if rng.random() < 0.25:  # the swell of breathing, as a front end leaves it
         maternal = maternal + gain(rng, 0, 30) * noise.breathing(rng, SAMPLES, RATE_HZ, rng.uniform(12, 25))
-    return Mixture(chest, maternal, level * heard.fetal, fetus.labels, kind < 0.82)
+    return Mixture(chest, maternal, level * heard.fetal, fetus.labels, kind < 0.82, heard.hardness)
 
 
 def _fetus(rng: Rng, donors: Donors) -> Track:
@@ -117,6 +119,7 @@ def draw_body(rng: Rng, donors: Donors, sensors: int, fetus_share: float) -> Bod
         passes=np.ones(BANDS, dtype=np.float32) if name == "nlms" else _KALMAN_PASSES,
         labels=mixture.labels,
         sounds_adult=mixture.sounds_adult,
+        hardness=mixture.hardness,
     )
 
 

@@ -63,3 +63,13 @@ def simulated_clutter(rng: Rng) -> Track:
         signal += 3 * breath_sounds(rng, noise.breathing(rng, SAMPLES, RATE_HZ, rng.uniform(12, 30)))
     signal += rng.random() * noise.bursts(rng, SAMPLES, RATE_HZ, log_uniform(rng, 5, 150))
     return Track(signal + rng.random() * noise.movement(rng, SAMPLES, RATE_HZ, log_uniform(rng, 2, 30)))
+
+
+def clicks(rng: Rng) -> Track:
+    """What a contact sensor makes when it slips on the skin: sharp pulses, alone or in showers."""
+    pulses = np.zeros(SAMPLES)
+    for start in rng.integers(0, SAMPLES, round(log_uniform(rng, 2, 25))):
+        count = 1 if rng.random() < 0.6 else round(log_uniform(rng, 2, 15))
+        places = start + np.round(rng.exponential(log_uniform(rng, 10, 200), count).cumsum()).astype(int)
+        pulses[places % SAMPLES] += rng.lognormal(0, 0.8, count) * rng.choice([-1, 1], count)
+    return Track(sosfilt(butter(1, log_uniform(rng, 15, 400), fs=RATE_HZ, output="sos"), pulses))

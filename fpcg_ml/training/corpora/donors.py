@@ -6,13 +6,13 @@ from functools import cached_property
 from pathlib import Path
 
 import numpy as np
+from scipy.ndimage import median_filter
 from scipy.signal import resample_poly
 
 from fpcg_ml.catalog import build_stage
 from fpcg_ml.datasets import load_dataset
 from fpcg_ml.errors import FpcgError
 from fpcg_ml.metrics.alignment import condition
-from fpcg_ml.metrics.beats import score_beats
 from fpcg_ml.recording import Recording
 from fpcg_ml.rhythm.envelopes import FRAME_HZ, log_envelopes, new_levels, subbands
 from fpcg_ml.rhythm.tracker import BeatTracker
@@ -26,6 +26,7 @@ from fpcg_ml.training.corpora.clips import CLIP_S, FRAMES, SAMPLES, Labels, Rng,
 
 SETS = {"fpcgdb": {"clips": True}, "sufhsdb": {"hearts": "both"}, "circor": {"hearts": "pregnant"}}
 _SHORTEST_RUN_BEATS = 12
+_SURE_QUALITY = 0.6
 _SHORTEST_DONOR_S = 20.0
 _SWAPPED_SHARE = 0.08
 """Of the real hearts of each kind, those made from the other kind's sounds, so that no microphone tells."""
@@ -60,8 +61,8 @@ def real_recordings(root: str | Path | None, sets: Sequence[str]) -> tuple[list[
 class Donors:
     """Draws tracks from real recordings, or from the simulator where there are none of that kind.
 
-    Fetal beats are model-labelled, by the shipped detector where the tracker agrees. No fetal label file and
-    no CTG value is learned from, and a recording's labelled stretch is left out.
+    Fetal beats are model-labelled, by the shipped detector where the tracker finds the same rate. No fetal
+    label file and no CTG value is learned from, and a recording's labelled stretch is left out.
     """
 
     def __init__(self, recordings: Sequence[Recording]) -> None:
@@ -74,10 +75,10 @@ class Donors:
 
     @cached_property
     def _fetuses(self) -> list[Donor]:
-        teacher = build_stage("detector", "learned", Detector)
+        teacher = build_stage("detector", {"use": "learned", "min_quality": 0.0}, Detector)
         donors = [donor for signal in self._abdominal_signals if (donor := _self_labelled(teacher, signal))]
         # More labelled beats earn more clips, but no woman may crowd out the others.
-        return [donor for donor in donors for _ in range(round(len(donor.s1_s) ** 0.5 / 4))]
+        return [donor for donor in donors for _ in range(min(round(len(donor.s1_s) ** 0.5 / 4), 5))]
 
     @cached_property
     def _adults(self) -> list[Donor]:
@@ -164,17 +165,28 @@ def _unlabelled_pieces(recording: Recording) -> list[np.ndarray]:
     return [piece for piece in pieces if len(piece) > 8 * RATE_HZ]
 
 
-def _self_labelled(teacher: Detector, signal: np.ndarray) -> Donor | None:
-    """Long steady runs of the teacher's beats, where the classical tracker mostly agrees on S1."""
-    beats_s, second_opinion_s = (
-        process_whole(detector, Signals.of(signal)).time_s
-        for detector in (teacher, BeatTracker(min_quality=0.3))
+def _agreed_runs(teacher: Detector, signal: np.ndarray) -> list[np.ndarray]:
+    """Long steady runs of the teacher's beats, whose rate the classical tracker finds too.
+
+    It is enough that one of the two is sure, or a network would never learn what its teacher misses.
+    """
+    taught, tracked = (
+        process_whole(detector.offline(), Signals.of(signal))
+        for detector in (teacher, BeatTracker(min_quality=0.0))
     )
-    intervals_s = np.diff(beats_s)
-    broken = np.abs(np.diff(np.log(intervals_s), prepend=np.log(intervals_s[:1]))) > 0.12
-    runs = np.split(beats_s, np.flatnonzero(broken | (intervals_s > 0.6)) + 1)
+    if min(len(taught.time_s), len(tracked.time_s)) < _SHORTEST_RUN_BEATS:
+        return []
+    beats_s, intervals_s = taught.time_s[1:], np.diff(taught.time_s)
+    tracked_s = np.interp(beats_s, tracked.time_s[1:], median_filter(np.diff(tracked.time_s), 5))
+    is_agreed = (np.abs(np.log(intervals_s / tracked_s)) < 0.12) & (intervals_s < 0.6)
+    qualities = np.array([taught.quality[1:], np.interp(beats_s, tracked.time_s, tracked.quality)])
+    runs = np.split(np.arange(len(beats_s)), np.flatnonzero(~is_agreed))
     runs = [run for run in runs if len(run) >= _SHORTEST_RUN_BEATS]
-    runs = [run for run in runs if score_beats(run, second_opinion_s).sensitivity > 50]
+    return [beats_s[run] for run in runs if qualities[:, run].mean(axis=1).max() > _SURE_QUALITY]
+
+
+def _self_labelled(teacher: Detector, signal: np.ndarray) -> Donor | None:
+    runs = _agreed_runs(teacher, signal)
     if not runs:
         return None
     s1_s = np.concatenate(runs)

@@ -94,7 +94,7 @@ def _two_sounds(rng: Rng, s1_s: np.ndarray, s2_s: np.ndarray) -> np.ndarray:
     )
     # A slow heart with one audible sound cannot be told from the mother's, so it is left to be hers.
     weakest_db = -25 if len(s1_s) / CLIP_S > 110 / 60 and rng.random() < 0.25 else -13
-    return first + second * 10 ** (rng.uniform(weakest_db, 7) / 20)
+    return first + second * 10 ** (rng.uniform(weakest_db, 9) / 20)
 
 
 def _gallop(rng: Rng, s1_s: np.ndarray, s2_s: np.ndarray) -> np.ndarray:

@@ -24,7 +24,7 @@ from fpcg_ml.training.corpora.donors import Donors
 from fpcg_ml.training.examples import Example
 
 _EXERTED_ALONE, _EXERTED_BESIDE_FETUS = 0.68, 0.13
-_TWIN_SHARE = 0.12
+_TWIN_SHARE = 0.15
 
 
 @dataclass(frozen=True)
@@ -33,7 +33,7 @@ class Scene:
 
     `valid`, `present` and `known` (frames,) say where there is a signal, a fetus, and a complete label.
     `s2_s` is None if S2 has no labels. Behind a canceller, `before` is its input and `fetal` the part of its
-    output that is wanted.
+    output that is wanted. `has_adult` is None where nobody knows whether an adult's heart is heard.
     """
 
     abdominal: np.ndarray
@@ -46,6 +46,7 @@ class Scene:
     before: np.ndarray | None = None
     fetal: np.ndarray | None = None
     has_twins: bool = False
+    has_adult: bool | None = None
 
 
 def drawn_example(draw: Callable[[Rng, int], Scene], rng: Rng, samples: int) -> Example:
@@ -69,7 +70,7 @@ def scene_of(example: Example) -> Scene:
 
 
 class Scenes:
-    """The corpus. Its pools fill as scenes are drawn, and then take about 6 GB.
+    """The corpus. Its pools fill as scenes are drawn, and then take about 7 GB.
 
     Args:
         donors: The real sounds to learn from.
@@ -101,13 +102,14 @@ class Scenes:
             clips("clutter", 1000, disturbances.simulated_clutter),
             clips("real clutter", 1000, partial(_real_clutter, donors)),
         )
+        self._clicks = clips("clicks", 800, disturbances.clicks)
         self._steady = clips("steady", 1500, disturbances.steady_noise)
         self._pairs, self._mothers, self._arrays = (
-            bodies(2600, 1, 1.0),
+            bodies(3600, 1, 1.0),
             bodies(900, 1, 0.0),
             bodies(450, 4, 0.8),
         )
-        self._separated = Pool("separated", 1100, partial(draw_separated, donors=donors), seed)
+        self._separated = Pool("separated", 800, partial(draw_separated, donors=donors), seed)
 
     def for_detector(self, rng: Rng, samples: int) -> Scene:
         """Any set-up, with or without a fetus."""
@@ -147,7 +149,7 @@ class Scenes:
         level = gain(rng, lowest_db, lowest_db + 18) if rng.random() < 0.7 else gain(rng, 12, 50)
         mix = lead * (level / _rms(lead).max() * (present | adult_leads)[:, None]).astype(np.float32)
         mix += self._noise(rng, frames)
-        if not adult_leads and rng.random() < 0.35:
+        if adult_beside := not adult_leads and rng.random() < 0.35:
             adults = self._adults[rng.random() < _EXERTED_BESIDE_FETUS]
             mother = _draw(rng, frames, adults, 0.5)[1] / floor ** rng.uniform(0, 1)
             mix += mother * (level * gain(rng, -18 if has_fetus else -5, 14) / _rms(mother).max())
@@ -160,7 +162,8 @@ class Scenes:
             mix[:, edge:] = mix[:, edge - 1 : edge] * np.float32(0.01) ** np.arange(1, BANDS - edge + 1)
         if rng.random() < 0.15:
             mix[_span(rng, frames, 12.0)] *= log_uniform(rng, 0.03, 30)
-        return replace(_scene(rng, mix[None], None, labels, start, present), has_twins=has_twins)
+        scene = _scene(rng, mix[None], None, labels, start, present)
+        return replace(scene, has_twins=has_twins, has_adult=adult_leads or adult_beside)
 
     def _twins(self, rng: Rng, frames: int) -> tuple[Labels, np.ndarray, int, bool]:
         """As `_draw`, for two fetuses at usual rates. The labels are the first one's."""
@@ -235,7 +238,14 @@ class Scenes:
             if is_shared or with_clutter:
                 level = _size(maternal[0] + fetal[0] * with_clutter) * gain(rng, -20, 0)
                 extra += clutter * (level * np.array([_spectrum(rng, 4)[None] for _ in extra]))
+        if rng.random() < 0.7 * body.hardness:
+            extra += np.array([self._clicks_beside(rng, maternal[0] + fetal[0]) for _ in extra])
+            chest = chest + self._clicks_beside(rng, chest) * (rng.random() < 0.6)
         return chest, extra
+
+    def _clicks_beside(self, rng: Rng, bands: np.ndarray) -> np.ndarray:
+        clicks = self._clicks.draw(rng).bands
+        return clicks[_stretch(rng, len(bands))] * (_size(bands) / _size(clicks) * gain(rng, -16, 0))
 
     def _noise(self, rng: Rng, frames: int) -> np.ndarray:
         """(frames, bands): of unit RMS in every band."""
@@ -315,9 +325,8 @@ def _scene(
     )
     present = valid & (len(labels.s1_s) > 0 or not labels.known.all() if present is None else present)
     s1_s, s2_s = (times_s - start / FRAME_HZ for times_s in (labels.s1_s, labels.s2_s))
-    return Scene(
-        abdominal, chest, valid, present, labels.known[start : start + frames] | ~present, s1_s, s2_s
-    )
+    known = labels.known[start : start + frames] | ~present
+    return Scene(abdominal, chest, valid, present, known, s1_s, s2_s, has_adult=True)
 
 
 def _masked(scene: Scene, mask: LearnedMask) -> Scene:

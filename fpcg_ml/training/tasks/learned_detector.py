@@ -6,11 +6,13 @@ from typing import Any
 
 import numpy as np
 import torch
+from scipy.ndimage import median_filter
 from torch import Tensor
 from torch.nn.functional import binary_cross_entropy_with_logits
 
 from fpcg_ml.errors import FpcgError
-from fpcg_ml.models.beat_network import BeatNetwork
+from fpcg_ml.models.beat_network import FRAMES_PER_STEP, BeatNetwork
+from fpcg_ml.models.frame_layers import LAGS, LONGEST_LAG, STEP_HZ
 from fpcg_ml.rhythm.envelopes import FRAME, FRAME_HZ
 from fpcg_ml.rhythm.features import BeatFeatures
 from fpcg_ml.rhythm.learned import LearnedDetector
@@ -20,8 +22,9 @@ from fpcg_ml.training.quality import calibrated
 from fpcg_ml.training.tasks.base import Batch, Defaults, Task
 
 _TARGET_WIDTH_S = 0.017
-_WEIGHTS = np.array([1.0, 0.5, 0.35, 0.2], dtype=np.float32)
-"""Of S1, S2, the presence of a fetus, and that of a second one."""
+_WEIGHTS = np.array([1.0, 0.5, 0.35, 0.2, 0.2], dtype=np.float32)
+"""Of S1, S2, the presence of a fetus, that of a second one, and that of an adult with no fetus."""
+_INTERVAL_WEIGHT = 0.02
 _TWINS_HEARD_FRAMES = 3 * FRAME_HZ
 _CALIBRATION_SCENES = 1500
 _SHORTEST_WINDOW_S = 2.0
@@ -30,6 +33,7 @@ _SHORTEST_WINDOW_S = 2.0
 class LearnedDetectorTask(Task):
     """Cross-entropy against a bump at each S1 and S2, and against the presence of a fetus.
 
+    The network's `Comb` is also told the true beat interval, which it would take long to find by itself.
     Unlabelled stretches give no loss, and nor does S2 in recordings. The quality is then fitted anew, to
     fresh scenes or to the validation recordings.
     """
@@ -49,7 +53,13 @@ class LearnedDetectorTask(Task):
         targets[:, 3] = scene.has_twins
         if scene.has_twins:
             weights[:, :2] = weights[:_TWINS_HEARD_FRAMES, 3] = 0
-        return {"features": _features(scene), "targets": targets * scene.present[:, None], "weights": weights}
+        targets *= scene.present[:, None]
+        targets[:, 4] = bool(scene.has_adult) & scene.valid & ~scene.present
+        if scene.has_adult is None:
+            weights[~scene.present, 4] = 0
+        lags = STEP_HZ * _intervals_s(time_s, scene.s1_s) * (scene.present & (weights[:, 0] > 0))
+        item = {"features": _features(scene), "targets": targets, "weights": weights}
+        return item | {"lags": lags[::FRAMES_PER_STEP]}
 
     def rehearse(self, batch: Batch) -> None:
         if batch["features"].shape[1] < _SHORTEST_WINDOW_S * FRAME_HZ:
@@ -61,7 +71,14 @@ class LearnedDetectorTask(Task):
         logits = self.module.whole(batch["features"])[:, delay:].float()
         targets, weights = (batch[name][:, :-delay].float() for name in ("targets", "weights"))
         total = binary_cross_entropy_with_logits(logits, targets, weights, reduction="sum")
-        return total / weights.sum().clamp(min=1)
+        return total / weights.sum().clamp(min=1) + _INTERVAL_WEIGHT * self._interval_loss(batch["lags"])
+
+    def _interval_loss(self, lags: Tensor) -> Tensor:
+        """`lags` (batch, steps) is 0 where unknown. Its two nearest whole lags share the target."""
+        scores = self.module.lag_scores()
+        offered = LONGEST_LAG - torch.arange(LAGS, device=lags.device)
+        targets = (1 - (lags[:, : scores.shape[1], None].float() - offered).abs()).clamp(min=0)
+        return -(targets * scores.log_softmax(-1)).sum(-1).mean()
 
     def to_stage(self, validation: Iterable[Example]) -> LearnedDetector:
         network = self.module.float()
@@ -89,6 +106,14 @@ class LearnedDetectorTask(Task):
 
 def _features(scene: Scene) -> np.ndarray:
     return BeatFeatures().push(scene.abdominal, scene.chest, scene.valid)
+
+
+def _intervals_s(time_s: np.ndarray, s1_s: np.ndarray) -> np.ndarray:
+    """The running interval, which passes over early beats and pauses; 0 in the first two, and with few."""
+    if len(s1_s) < 4:
+        return np.zeros(len(time_s))
+    running_s = median_filter(np.diff(s1_s), 5, mode="mirror")
+    return np.interp(time_s, s1_s[1:], running_s) * (time_s > 2 * running_s[0])
 
 
 def _bumps(time_s: np.ndarray, sounds_s: np.ndarray | None) -> np.ndarray:

@@ -6,7 +6,7 @@ from fpcg_ml.rhythm.checks.two_hearts import TwoHeartsWatch
 
 
 def listen(watch, chance, present=20.0):
-    for _ in range(80):
+    for _ in range(160):
         watch.push(np.full(40, present), np.full(40, logit(chance)))
     return [notice.code for notice in watch.take_notices()]
 
