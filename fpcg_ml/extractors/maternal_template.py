@@ -6,7 +6,7 @@ import numpy as np
 from scipy.linalg.lapack import dposv
 
 from fpcg_ml.kernels.jit import jit
-from fpcg_ml.rhythm.qrs.band import FRAME, median
+from fpcg_ml.rhythm.qrs.band import FRAME, median, moving_mean
 from fpcg_ml.rhythm.qrs.maternal import REFRACTORY, MaternalFinder, maternal_leads
 from fpcg_ml.windowed import Window
 
@@ -24,6 +24,8 @@ _QRS_TAPER = np.sin(np.pi / 2 * np.minimum(1, (_QRS_REACH - np.abs(_QRS_OFFSETS)
 _RAMP = _QRS_OFFSETS / np.linalg.norm(_QRS_OFFSETS)
 _GAIN_SPREAD = 0.3
 _SHIFT_SPREAD = 3.0
+_SMOOTHING_REACH = 12
+_OFF_QRS = np.clip((np.abs(np.arange(-_BEFORE, _AFTER)) - 55) / 25, 0, 1)
 
 
 @dataclass
@@ -33,6 +35,7 @@ class MaternalTemplate:
     finder: MaternalFinder
     averaged_beats: int
     stiffness: float
+    smoothed_beats: float
     is_centred: bool
     """Whether the averaged beats are those around each beat, and not the newest."""
     beats: list[int] = field(default_factory=list)
@@ -79,6 +82,8 @@ class MaternalTemplate:
             others = others[: max(self.averaged_beats, others.searchsorted(index) + self.averaged_beats // 2)]
         others = others[-self.averaged_beats :]
         shape = _robust_mean(leads, beats[others], starts[others], stops[others])
+        if self.smoothed_beats:
+            _smooth_p_and_t(shape, 1 / (1 + (len(others) / self.smoothed_beats) ** 2))
         qrs = shape[:, _BEFORE - _QRS_REACH : _BEFORE + _QRS_REACH + 1]
         if len(others):
             # Ridge regression. The leads share its weights, so it has little freedom to absorb a fetal QRS.
@@ -196,6 +201,15 @@ def _robust_mean(leads: np.ndarray, beats: np.ndarray, starts: np.ndarray, stops
                 for k in range(len(beats)):
                     weights[k] = usual / max(weights[k], usual) if usual > 0 else 1.0
     return shape
+
+
+@jit(fastmath=True)
+def _smooth_p_and_t(shape: np.ndarray, share: float) -> None:
+    """A mean of few beats still holds their fetal complexes and hum, which it would copy into this beat."""
+    for row in shape:
+        smooth = moving_mean(moving_mean(row, _SMOOTHING_REACH), _SMOOTHING_REACH)
+        for n in range(len(row)):
+            row[n] += share * _OFF_QRS[n] * (smooth[n] - row[n])
 
 
 @jit

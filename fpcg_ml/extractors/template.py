@@ -22,10 +22,13 @@ class _TemplateStage(WindowedExtractor):
     future_s: float = 0.8
     beats: int = 20
     stiffness: float = 0.3
+    smoothed_beats: float = 0.0
 
     def __post_init__(self) -> None:
         if not (isinstance(self.beats, Integral) and 1 <= self.beats <= 200 and self.stiffness > 0):
             raise FpcgError("A maternal template needs 1 to 200 beats and a positive stiffness.")
+        if not 0 <= self.smoothed_beats <= 200:
+            raise FpcgError(f"smoothed_beats must be 0 to 200, not {self.smoothed_beats}.")
         if not (0.05 <= self.hop_s <= 2 and self.future_s >= 0.5 and 2 <= self.past_s <= 300):
             raise FpcgError(
                 "A maternal template needs hop_s in 0.05 to 2, future_s >= 0.5, past_s in 2 to 300."
@@ -39,7 +42,8 @@ class _TemplateStage(WindowedExtractor):
 
     def _new_template(self, empty: Signals) -> MaternalTemplate:
         finder = MaternalFinder(len(maternal_leads(empty)))
-        return MaternalTemplate(finder, self.beats, self.stiffness, self.future_s >= _LONG_FUTURE_S)
+        is_centred = self.future_s >= _LONG_FUTURE_S
+        return MaternalTemplate(finder, self.beats, self.stiffness, self.smoothed_beats, is_centred)
 
     def _maternal(self, template: MaternalTemplate, window: Window) -> np.ndarray:
         is_last = len(window.signals) - window.keep.stop < round(self.future_s * RATE_HZ)
@@ -50,8 +54,9 @@ class _TemplateStage(WindowedExtractor):
 class TemplateSubtraction(_TemplateStage):
     """Subtracts the mean of the mother's last `beats` beats, with the QRS fitted to each beat anew.
 
-    A higher `stiffness` keeps the QRS nearer to the mean. Without a chest lead, what was subtracted becomes
-    the thoracic signal, which gives the maternal rate. After Cerutti et al. (1986).
+    A higher `stiffness` keeps the QRS nearer to the mean. While the mean is of fewer than about
+    `smoothed_beats`, it is smoothed outside the QRS. Without a chest lead, what was subtracted becomes the
+    thoracic signal, which gives the maternal rate. After Cerutti et al. (1986).
     """
 
     def prepare(self, empty: Signals) -> tuple[Signals, MaternalTemplate]:

@@ -64,7 +64,7 @@ def _filter(rows: np.ndarray, kernel: np.ndarray, first_centre: int) -> np.ndarr
 
 @jit
 def moving_mean(values: np.ndarray, reach: int) -> np.ndarray:
-    """The mean of non-negative `values` within `reach` of each one."""
+    """The mean of the `values` within `reach` of each one."""
     sums, means = np.zeros(len(values) + 1), np.empty(len(values))
     for n in range(len(values)):
         sums[n + 1] = sums[n] + values[n]

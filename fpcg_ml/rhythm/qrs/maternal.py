@@ -60,7 +60,9 @@ class MaternalFinder:
             is_another_heart = _is_rhythm(wide) and locked_share(wide, narrow) < 0.7
             if is_another_heart and (len(wide) < 0.9 * len(peaks) or 2 * len(narrow) < len(peaks)):
                 self._loud_fetus_until = now + _LOUD_FETUS_HOLD
-            if now < self._loud_fetus_until and contrast > _NOISE_CONTRAST:
+            # Noise can make her own complexes look narrow. Then `wide` is their flanks, and badly timed.
+            are_the_same = _share_near(peaks, wide) > 0.8
+            if now < self._loud_fetus_until and contrast > _NOISE_CONTRAST and not are_the_same:
                 peaks, self.contrast, self._gains = wide, contrast, gains
         return peaks + self.band.first
 
@@ -100,8 +102,16 @@ def _without(narrow: np.ndarray, low: np.ndarray, high: np.ndarray) -> np.ndarra
 
 
 def _is_rhythm(beats: np.ndarray) -> bool:
+    if len(beats) < 3:
+        return False
     intervals = np.diff(beats)
-    return len(beats) > 2 and np.mean(np.abs(intervals / np.median(intervals) - 1) < 0.15) >= 0.6
+    usual = np.median(intervals)
+    return bool(usual <= _LONGEST_PERIOD and np.mean(np.abs(intervals / usual - 1) < 0.15) >= 0.6)
+
+
+def _share_near(beats: np.ndarray, others: np.ndarray) -> float:
+    """The share of `beats` that lie within a QRS of one of the `others`."""
+    return float((np.abs(beats[:, None] - others) <= _SHAPE_REACH).any(axis=1).mean())
 
 
 @jit
