@@ -11,6 +11,7 @@ DEAD_LEAD = 1e-6
 _LOUDEST = 12.0
 _STEP = 4
 _NOISE_BLOCKS = 5
+_LOCAL_LAYERS = 2
 
 
 class QrsNetwork(nn.Module):
@@ -19,7 +20,8 @@ class QrsNetwork(nn.Module):
     One bank of filters hears each lead, and each band is divided by its own level over 0.3 s, so that a burst
     of noise counts for little. The maximum and the sum over the leads join the tracks in a dilated
     convolutional network at 62.5 Hz, which sees 1 s each way. A lead's sign does not matter, and a lead of
-    zeros is the same as none.
+    zeros is the same as none. A second output comes from the first two layers. They see too little to expect
+    a beat, so it tells a beat that came from one that was only due.
 
     Args:
         bands: Features of each lead. The numbers of filters follow from it.
@@ -28,7 +30,7 @@ class QrsNetwork(nn.Module):
 
     Example:
         >>> QrsNetwork()(torch.randn(2, 5, 1024), torch.randn(2, 3, 1024)).shape
-        torch.Size([2, 1024])
+        torch.Size([2, 2, 1024])
     """
 
     def __init__(
@@ -42,11 +44,15 @@ class QrsNetwork(nn.Module):
         self.layers = nn.ModuleList(
             nn.Conv1d(width, width, 3, padding=step, dilation=step) for step in dilations
         )
-        self.head = nn.Conv1d(width, _STEP, 3, padding=1)
-        nn.init.constant_(self.head.bias, -3.0)  # type: ignore[arg-type]
+        self.heads = nn.ModuleList(nn.Conv1d(width, _STEP, 3, padding=1) for _ in range(2))
+        for head in self.heads:
+            nn.init.constant_(head.bias, -3.0)  # type: ignore[arg-type]
 
     def forward(self, leads: Tensor, tracks: Tensor) -> Tensor:
-        """(batch, time) from `leads` (batch, leads, time) and `tracks` (batch, 3, time): `NetworkInputs`."""
+        """(batch, 2, time): the logits of each moment alone, and in its context.
+
+        `leads` (batch, leads, time) and `tracks` (batch, 3, time) are those of `NetworkInputs`.
+        """
         batch, count, time = leads.shape
         rows = leads.reshape(-1, 1, time)
         is_live = rows.abs().amax(2)[:, 0] > DEAD_LEAD
@@ -59,9 +65,12 @@ class QrsNetwork(nn.Module):
         live = is_live.reshape(batch, count, 1).sum(1, keepdim=True).clamp(min=1)
         heard = self.track(torch.tanh(tracks / _LOUDEST) * (_LOUDEST / 2)).relu()
         hidden = self.join(torch.cat([each.amax(1), each.sum(1) / live, heard], dim=1))
-        for layer in self.layers:
-            hidden = hidden + layer(hidden.relu())
-        return self.head(hidden.relu()).transpose(1, 2).reshape(batch, time)
+        logits, parts = [], (self.layers[:_LOCAL_LAYERS], self.layers[_LOCAL_LAYERS:])
+        for head, layers in zip(self.heads, parts, strict=True):
+            for layer in layers:
+                hidden = hidden + layer(hidden.relu())
+            logits.append(head(hidden.relu()).transpose(1, 2).reshape(batch, time))
+        return torch.stack(logits, dim=1)
 
     def _features(self, rows: Tensor) -> Tensor:
         size = self.bank(rows).abs().unflatten(2, (-1, _STEP))

@@ -84,8 +84,12 @@ def with_no_fetus(
     labelled: Sequence[Recording], chests: Sequence[Recording], seed: int
 ) -> dict[str, list[Recording]]:
     """Every kind of input that must show no fetal rate. `chests` are records with chest leads."""
+    cut = [without_fetus(first_seconds(each, 60)) for each in labelled]
     return simulated_without_fetus(seed) | {
-        "fetus cut out (mixed)": [without_fetus(first_seconds(each, 60)) for each in labelled],
+        "fetus cut out (mixed)": cut,
+        "fetus cut out, one lead (mixed)": [
+            with_leads(each, [row]) for each in cut for row in each.layout.abdominal
+        ],
         "chest leads alone (real)": [
             with_leads(each, rows)
             for each in chests

@@ -15,14 +15,23 @@ from fpcg_ml.rhythm.qrs.maternal import loudest_beats, maternal_leads
 from fpcg_ml.rhythm.qrs.network_inputs import BAND_HZ, STRIDE, NetworkInputs, bridged
 from fpcg_ml.rhythm.qrs.not_the_mother import sharpness
 from fpcg_ml.rhythm.qrs.path import best_path
-from fpcg_ml.rhythm.qrs.quality import CUES, HIGHEST_LOGIT, LOWEST_LOGIT, beat_cues, quality, read_weights
+from fpcg_ml.rhythm.qrs.quality import (
+    CUES,
+    HIGHEST_LOGIT,
+    LOWEST_LOGIT,
+    presence_cues,
+    quality,
+    read_weights,
+    rhythm_cues,
+)
 from fpcg_ml.stages import Signals
 from fpcg_ml.windowed import Window
 
 _CONTEXT_S = 1.2
 """What the network hears before a hop. The first half of it gives no new logits."""
-_OPENING_HOPS, _OPENING_PASSES = 2, 2
-_UNSETTLED_S, _SETTLED_S, _UNSETTLED_QUALITY = 2.0, 5.0, 0.95
+_OPENING_S, _OPENING_PASSES = 3.0, 3
+"""Hops that begin this early have no filter yet, and go round more often to find one."""
+_UNSETTLED_S, _SETTLED_S, _UNSETTLED_QUALITY = 2.0, 5.0, 0.85
 """A beat in the first 2 s needs this quality, unless 5 s have been heard."""
 _CHANCE_LOGIT = -3.5
 _STRAY_LOGIT = -1.5
@@ -39,10 +48,10 @@ class _Memory:
     band: QrsBand
     """The abdominal leads, and then the mother's."""
     valid: np.ndarray = field(default_factory=lambda: np.empty(0, dtype=bool))
-    logits: np.ndarray = field(default_factory=lambda: np.empty(0))
+    heard: np.ndarray = field(default_factory=lambda: np.empty((3, 0)))
+    """The logits of each moment alone, those in context, and the matched filter's output."""
     path: np.ndarray = field(default_factory=lambda: np.empty(0, dtype=np.int64))
     """The last reading, as frames of the band."""
-    hops: int = 0
 
 
 @dataclass(frozen=True)
@@ -93,7 +102,7 @@ class LearnedQrsDetector(QrsDetector):
     def _recent_beats(self, memory: _Memory, window: Window) -> tuple[np.ndarray, np.ndarray]:
         frames, cues = self._candidates(memory, window)
         qualities = quality(cues, self.quality_weights)
-        if memory.band.first + len(memory.logits) < _SETTLED_S * FRAME_HZ:
+        if memory.band.first + len(memory.valid) < _SETTLED_S * FRAME_HZ:
             # A canceller that is still learning leaves a step at each of its hops, which looks like a rhythm.
             qualities = qualities * ((frames > _UNSETTLED_S * FRAME_HZ) | (qualities >= _UNSETTLED_QUALITY))
         return frames / FRAME_HZ, qualities * _is_best_nearby(frames, qualities)
@@ -101,7 +110,7 @@ class LearnedQrsDetector(QrsDetector):
     def _candidates(self, memory: _Memory, window: Window) -> tuple[np.ndarray, np.ndarray]:
         """The possible beats in and around the hop, as fractional frames of the stream, and their cues."""
         _take_in(memory, window)
-        band, leads, logits = memory.band, len(window.signals.abdominal), memory.logits
+        band, leads, (alone, logits, matched) = memory.band, len(window.signals.abdominal), memory.heard
         start, stop = (
             (window.start + edge) // FRAME - band.first for edge in (window.keep.start, window.keep.stop)
         )
@@ -112,11 +121,11 @@ class LearnedQrsDetector(QrsDetector):
         fetal, hers = band.frames[:leads], band.frames[leads:]
         inputs = NetworkInputs(fetal, hers, memory.valid, first)
         renewed = first if first < STRIDE else (first + start) // 2
-        memory.hops += 1
-        for _ in range(self.passes + _OPENING_PASSES * (memory.hops <= _OPENING_HOPS)):
+        is_opening = band.first + start < _OPENING_S * FRAME_HZ
+        for _ in range(self.passes + _OPENING_PASSES * is_opening):
             tracks = inputs.tracks(memory.path, _LEAST_TRUST + 1 / (1 + np.exp(-logits[memory.path])))
             (heard,) = memory.session.run(None, {"leads": inputs.leads[None], "tracks": tracks[None]})
-            logits[renewed:] = heard[0, renewed - first :]
+            memory.heard[:, renewed:] = np.concatenate([heard[0], tracks[:1]])[:, renewed - first :]
             memory.path, costs = best_path(logits, _evidence(logits, memory.valid))
         path = memory.path
         if len(path) < _FEWEST_BEATS:
@@ -124,8 +133,8 @@ class LearnedQrsDetector(QrsDetector):
         maternal, strays = loudest_beats(inputs.mother), _strays(logits, path)
         due = _between(path, strays, start - _EARLY, stop + _CLOSEST_BEATS)
         ratio = sharpness(fetal, path) / (sharpness(hers, maternal) or np.inf)
-        cues = beat_cues(due, path, costs, strays, logits, inputs.mother, maternal, ratio, inputs.likeness)
-        return refined(due, logits) + band.first, cues
+        cues = rhythm_cues(due, path, costs, strays, logits, inputs.mother, maternal, ratio, inputs.likeness)
+        return refined(due, logits) + band.first, np.hstack([cues, presence_cues(due, path, alone, matched)])
 
 
 def _take_in(memory: _Memory, window: Window) -> None:
@@ -137,7 +146,8 @@ def _take_in(memory: _Memory, window: Window) -> None:
     )
     spent, valid = band.first - old_first, signals.valid[first_new::FRAME]
     memory.valid = np.concatenate([memory.valid, valid])[spent:]
-    memory.logits = np.concatenate([memory.logits, np.full(len(valid), LOWEST_LOGIT)])[spent:]
+    unheard = np.repeat([[LOWEST_LOGIT], [LOWEST_LOGIT], [0.0]], len(valid), axis=1)
+    memory.heard = np.concatenate([memory.heard[:, spent:], unheard], axis=1)
     memory.path = memory.path[memory.path >= spent] - spent
 
 

@@ -11,7 +11,7 @@ from fpcg_ml.kernels.jit import jit
 from fpcg_ml.rhythm.qrs.band import median
 from fpcg_ml.rhythm.qrs.not_the_mother import locked_share
 
-CUES = (
+_RHYTHM_CUES = (
     "logit",
     "is_on_path",
     "nearest_rival",
@@ -29,10 +29,25 @@ CUES = (
     *(f"{cue}_{beats}" for beats in (3, 24) for cue in ("cost", "locked", "clutter", "floor")),
 )
 """A number is how many beats of the path, on that side or on each, a cue takes in."""
+_PRESENCE_CUES = (
+    "logit_alone",
+    "height",
+    "height_over_usual",
+    "usual_height",
+    "noise",
+    "usual_logit_alone",
+    "absent_24",
+    "absent_2",
+    "jumps_24",
+)
+"""Whether a complex is really there, and whether this heart is one that leaves beats out."""
+CUES = _RHYTHM_CUES + _PRESENCE_CUES
 LOWEST_LOGIT, HIGHEST_LOGIT = -8.0, 4.0
-_CUE_COUNT = len(CUES)
+_RHYTHM_COUNT, _PRESENCE_COUNT = len(_RHYTHM_CUES), len(_PRESENCE_CUES)
 _LAYERS = ("hidden.weight", "hidden.bias", "output.weight", "output.bias")
 _USUAL_LOGIT = -3.0
+_ABSENT_HEIGHT, _ABSENT_LOGIT = 0.3, -3.5
+_JUMP = 0.16
 
 
 @lru_cache(maxsize=8)
@@ -59,7 +74,7 @@ def quality(cues: np.ndarray, weights: bytes) -> np.ndarray:
 
 
 @jit
-def beat_cues(
+def rhythm_cues(
     candidates: np.ndarray,
     path: np.ndarray,
     costs: np.ndarray,
@@ -70,22 +85,19 @@ def beat_cues(
     sharpness_ratio: float,
     likeness: float,
 ) -> np.ndarray:
-    """(candidates, `CUES`). Each is bounded, so that no input takes the quality far from what it learned.
+    """The first of the `CUES`. Each is bounded, so that no input takes the quality far from what it learned.
 
     `path` (three beats or more), with the `costs` of its changes of interval, the `strays` beside it and
     her `maternal` beats are frames of `logits` and of her envelope `mother`.
     """
-    cues = np.zeros((len(candidates), _CUE_COUNT))
-    heights = np.array([min(max(logits[beat], LOWEST_LOGIT), HIGHEST_LOGIT) for beat in path])
+    cues = np.zeros((len(candidates), _RHYTHM_COUNT))
+    heights = np.array([_bounded(logits[beat]) for beat in path])
     usual = _period(path)
     for row, beat in zip(cues, candidates):  # noqa: B905  (Numba has no `strict`)
-        before = 0
-        while before < len(path) and path[before] < beat:
-            before += 1
-        after = before + (before < len(path) and path[before] == beat)
+        before, after = _place(beat, path)
         earlier = beat - path[before - 1] if before else usual
         later = path[after] - beat if after < len(path) else usual
-        row[0], row[1] = min(max(logits[beat], LOWEST_LOGIT), HIGHEST_LOGIT), after - before
+        row[0], row[1] = _bounded(logits[beat]), after - before
         row[2], row[3] = min(min(earlier, later) / usual, 1.5), _mean(costs[before : after + 2], 0.0)
         row[4], row[5] = (
             min(max(earlier, later) / usual, 2.5),
@@ -112,6 +124,53 @@ def beat_cues(
                 _floor(logits[near[0] : near[-1]]),
             )
     return cues
+
+
+@jit
+def presence_cues(
+    candidates: np.ndarray, path: np.ndarray, alone: np.ndarray, matched: np.ndarray
+) -> np.ndarray:
+    """The rest of the `CUES`, from the logits of each moment `alone` and the `matched` filter's output."""
+    cues = np.zeros((len(candidates), _PRESENCE_COUNT))
+    logits = np.array([_bounded(_top(alone, beat)) for beat in path])
+    heights = np.array([_top(matched, beat) for beat in path])
+    for row, beat in zip(cues, candidates):  # noqa: B905
+        before, after = _place(beat, path)
+        first, stop = max(0, before - 24), min(len(path), after + 24)
+        height, usual = _top(matched, beat), max(median(heights[max(0, before - 12) : after + 12]), 1.0)
+        row[0], row[1] = _bounded(_top(alone, beat)), np.arcsinh(min(max(height, -8.0), 60.0) / 2)
+        row[2], row[3] = min(max(height / usual, -0.5), 2.0), np.log(min(usual, 60.0))
+        beside = _mean(np.abs(matched[max(0, beat - 30) : max(0, beat - 7)]), 1.0)
+        row[4] = np.log(0.2 + min(beside + _mean(np.abs(matched[beat + 8 : beat + 31]), 1.0), 20.0) / 2)
+        row[5] = median(logits[first:stop])
+        absent = jumps = 0
+        for k in range(first, stop):
+            if path[k] != beat and heights[k] < _ABSENT_HEIGHT * usual and logits[k] < _ABSENT_LOGIT:
+                absent += 1
+                row[7] += before - 2 <= k < after + 2
+            if k >= first + 2:
+                jumps += abs(np.log((path[k] - path[k - 1]) / (path[k - 1] - path[k - 2]))) > _JUMP
+        row[6], row[8] = np.sqrt(absent / (stop - first + 2)), np.sqrt(jumps / (stop - first + 1))
+    return cues
+
+
+@jit
+def _place(beat: int, path: np.ndarray) -> tuple[int, int]:
+    """How many beats of the `path` come before `beat`, and the index of the first one after it."""
+    before = 0
+    while before < len(path) and path[before] < beat:
+        before += 1
+    return before, before + (before < len(path) and path[before] == beat)
+
+
+@jit
+def _top(values: np.ndarray, frame: int) -> float:
+    return max(values[frame - 1], values[frame], values[frame + 1])
+
+
+@jit
+def _bounded(logit: float) -> float:
+    return min(max(logit, LOWEST_LOGIT), HIGHEST_LOGIT)
 
 
 @jit

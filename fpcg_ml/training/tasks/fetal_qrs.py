@@ -28,10 +28,10 @@ from fpcg_ml.windowed import Window
 
 _TARGET_WIDTH_S = 0.01
 _TOLERANCE_S = 0.05
-_QUALITY_UNITS = 12
+_QUALITY_UNITS, _QUALITY_FITS = 12, 3
 _FEWEST_OF_EACH = 500
 """Real beats, and candidates with no fetus, that a new calibration needs. Else the stage keeps its own."""
-_FALSE_RATE_COST = 12.0
+_FALSE_RATE_COST = 6.0
 """A beat where there is no fetus at all is the worst mistake, and counts this many times."""
 
 
@@ -74,8 +74,11 @@ class FetalQrsTask(Task):
 
     def loss(self, batch: Batch) -> Tensor:
         logits, known = self.module(batch["leads"], batch["tracks"]).float(), batch["known"]
-        total = functional.binary_cross_entropy_with_logits(logits, batch["target"], known, reduction="sum")
-        return total / known.sum().clamp(min=1)
+        alone, in_context = (
+            functional.binary_cross_entropy_with_logits(each, batch["target"], known, reduction="sum")
+            for each in logits.unbind(1)
+        )
+        return (in_context + 0.5 * alone) / known.sum().clamp(min=1)
 
     def to_stage(self, validation: Iterable[Example]) -> LearnedQrsDetector:
         inputs = {"leads": torch.zeros(2, 3, 12 * STRIDE), "tracks": torch.zeros(2, len(TRACKS), 12 * STRIDE)}
@@ -153,30 +156,43 @@ def _labelled_cues(stage: LearnedQrsDetector, example: Example) -> np.ndarray:
 
 
 def fit_quality(cues: np.ndarray, is_real: np.ndarray, costs: np.ndarray) -> bytes:
-    """The `quality_weights` that give the chance that a candidate is real, if each counts by its cost."""
-    centre, spread = cues.mean(axis=0), cues.std(axis=0) + 1e-3
-    scaled, wanted, weight = (
-        torch.tensor(each, dtype=torch.float32) for each in ((cues - centre) / spread, is_real, costs)
+    """The `quality_weights` that give the chance that a candidate is real, if each counts by its cost.
+
+    Each fit has quirks of its own, so several are joined into one network that gives their mean logit.
+    """
+    centre, spread, given, wanted, weight = (
+        torch.tensor(each, dtype=torch.float32)
+        for each in (cues.mean(axis=0), cues.std(axis=0) + 1e-3, cues, is_real, costs)
     )
     with torch.random.fork_rng(devices=[]), torch.enable_grad():
         torch.manual_seed(0)
-        hidden, output = nn.Linear(len(CUES), _QUALITY_UNITS), nn.Linear(_QUALITY_UNITS, 1)
-        layers = nn.ModuleDict({"hidden": hidden, "output": output})
-        optimizer = torch.optim.LBFGS(layers.parameters(), max_iter=200, line_search_fn="strong_wolfe")
+        fits = [_fitted((given - centre) / spread, wanted, weight) for _ in range(_QUALITY_FITS)]
+    hidden, hidden_bias, output, output_bias = zip(*fits, strict=True)
+    unscaled = torch.cat(hidden) / spread
+    return save(
+        {
+            "hidden.weight": unscaled,
+            "hidden.bias": torch.cat(hidden_bias) - unscaled @ centre,
+            "output.weight": torch.cat(output, dim=1) / _QUALITY_FITS,
+            "output.bias": torch.stack(output_bias).mean(dim=0),
+        }
+    )
 
-        def loss() -> Tensor:
-            optimizer.zero_grad()
-            value = functional.binary_cross_entropy_with_logits(
-                output(hidden(scaled).tanh())[:, 0], wanted, weight
-            )
-            value = value + (30 * hidden.weight.square().sum() + 4 * output.weight.square().sum()) / len(
-                wanted
-            )
-            value.backward()
-            return value
 
-        optimizer.step(loss)
-    with torch.no_grad():
-        hidden.weight /= torch.tensor(spread, dtype=torch.float32)
-        hidden.bias.sub_(hidden.weight @ torch.tensor(centre, dtype=torch.float32))
-    return save(layers.state_dict())
+def _fitted(cues: Tensor, wanted: Tensor, weight: Tensor) -> list[Tensor]:
+    """The weight and the bias of a hidden layer, and then those of the output."""
+    hidden, output = nn.Linear(len(CUES), _QUALITY_UNITS), nn.Linear(_QUALITY_UNITS, 1)
+    parameters = [*hidden.parameters(), *output.parameters()]
+    optimizer = torch.optim.LBFGS(parameters, max_iter=80, line_search_fn="strong_wolfe")
+
+    def loss() -> Tensor:
+        optimizer.zero_grad()
+        misfit = functional.binary_cross_entropy_with_logits(
+            output(hidden(cues).tanh())[:, 0], wanted, weight
+        )
+        value = misfit + (40 * hidden.weight.square().sum() + 4 * output.weight.square().sum()) / len(wanted)
+        value.backward()
+        return value
+
+    optimizer.step(loss)
+    return [each.detach() for each in parameters]

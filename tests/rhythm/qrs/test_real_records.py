@@ -8,7 +8,7 @@ from fpcg_ml.datasets import load_dataset
 from fpcg_ml.metrics.scoring import score_output, summarize
 from fpcg_ml.runtime.pipeline import build_pipeline
 from fpcg_ml.studies import real_cancellation
-from fpcg_ml.studies.ecg_cases import first_seconds, with_leads
+from fpcg_ml.studies.ecg_cases import first_seconds, irregular, with_leads
 from fpcg_ml.studies.fetal_qrs import fold_numbers
 
 
@@ -21,10 +21,23 @@ def analysed(recording, model=None):
     return build_pipeline(recording.layout, model).run(recording)
 
 
-@pytest.mark.parametrize(("name", "least_f1"), [("cinc2013", 97.5), ("adfecgdb", 99)])
+@pytest.mark.parametrize(("name", "least_f1"), [("cinc2013", 98.6), ("adfecgdb", 99.3)])
 def test_fetal_qrs_f1(sets, name, least_f1):
     minutes = [first_seconds(each, 60) for each in sets[name]]
     assert summarize([score_output(each, analysed(each)) for each in minutes])["f1"] >= least_f1
+
+
+def test_a_burst_of_noise_does_not_make_the_mother_a_loud_fetus(sets):
+    (recording,) = (first_seconds(each, 15) for each in sets["cinc2013"] if each.name == "a18")
+    signals = analysed(recording).signals
+    left, removed = (np.diff(rows[:, 5000:14000]).std() for rows in (signals.abdominal, signals.thoracic))
+    assert left < 0.5 * removed
+
+
+def test_irregular_rhythms_in_real_noise(sets):
+    groups = irregular(sets["cinc2013"][:9], seed=0)
+    for kind, least_f1 in (("premature", 81), ("dropped", 93), ("blocked", 93)):
+        assert summarize([score_output(each, analysed(each)) for each in groups[kind]])["f1"] >= least_f1
 
 
 def test_a_woman_in_both_sets_has_one_fold(sets):

@@ -12,7 +12,7 @@ from fpcg_ml.rhythm.qrs.path import after_sudden_slowing
 from fpcg_ml.rhythm.t_qrs import R_INDEX, TQrsMeter, beat_t_qrs
 from fpcg_ml.runtime.pipeline import build_pipeline
 from fpcg_ml.simulate.ecg import PAPER_SNR_DB, STATES, simulate_ecg
-from fpcg_ml.stages import Signals
+from fpcg_ml.stages import Signals, process_whole
 from fpcg_ml.studies.ecg_cases import with_leads
 
 
@@ -80,9 +80,11 @@ def test_every_canceller_works_without_a_chest_lead(model):
 @pytest.mark.parametrize(("fetal_bpm", "maternal_bpm"), [(60, 90), (200, 70), (140, 70), (130, 115)])
 def test_slow_fast_and_doubled_rates_are_followed(fetal_bpm, maternal_bpm):
     recording = simulate_ecg(4, 30, baseline_bpm=fetal_bpm, maternal_bpm=maternal_bpm)
-    metrics = scored(with_leads(recording, [2, 3, 4, 5]))
-    assert metrics["coverage"] > 75
-    assert metrics["fhr_mae"] < 2
+    score = score_output(recording, analysed(with_leads(recording, [2, 3, 4, 5])))
+    assert score.metrics["coverage"] > 75
+    # A fetal beat that lies on each of her first complexes is subtracted with them.
+    errors_bpm = np.abs(score.rates.estimate_bpm - score.rates.reference_bpm)[score.rates.time_s > 2]
+    assert np.nanmean(errors_bpm) < 2
 
 
 @pytest.mark.parametrize("model", ["template", "anfis", "none"])
@@ -101,6 +103,17 @@ def test_a_fetus_louder_than_the_mother_does_not_swap_the_rates(fetus_over_mothe
     assert not (np.abs(bpm - 60 / np.median(np.diff(recording.truth.maternal_beats_s))) < 10).any()
     if fetus_over_mother_db == 0 and len(leads) > 1:
         assert np.isfinite(bpm).mean() > 0.8
+
+
+@pytest.mark.parametrize(("smoothed_beats", "is_copied"), [(0, True), (5, False)])
+def test_a_template_of_few_beats_copies_no_fetal_complex_into_the_next_beat(smoothed_beats, is_copied):
+    time_s = np.arange(4000) / 1000
+    mother = np.exp(-0.5 * (((time_s + 0.1) % 0.8 - 0.4) / 0.015) ** 2)
+    fetus = 0.1 * np.gradient(np.exp(-0.5 * ((time_s - 0.55) / 0.005) ** 2)) / 0.12
+    stage = instantiate("model", {"use": "template", "smoothed_beats": smoothed_beats})
+    residual = process_whole(stage, Signals.of(mother + fetus)).abdominal[0]
+    assert np.ptp(residual[520:580]) > 0.19
+    assert (np.ptp(residual[1320:1380]) > 0.05) == is_copied
 
 
 def test_only_runs_of_three_in_step_with_the_mother_are_dropped():
@@ -174,6 +187,7 @@ def test_t_qrs_is_the_same_in_a_stream_and_absent_without_truth():
         ("model", {"use": "anfis3", "delays": list(range(12))}),
         ("model", {"use": "anfis", "premises": [[0.0]]}),
         ("model", {"use": "template", "beats": 0}),
+        ("model", {"use": "template", "smoothed_beats": -1}),
         ("detector", {"use": "fetal_qrs", "band_hz": [10, 400]}),
         ("detector", {"use": "fetal_qrs", "quality_weights": [1.0]}),
     ],
