@@ -117,24 +117,19 @@ class Comb(Layer):
 
     def forward(self, hidden: Tensor, past: Past | None) -> Tensor:
         query, echo = self.project(hidden).chunk(2, dim=-1)
-        query = query.tanh()
-        if past:
-            products = (_earlier(query, 2 * LONGEST_LAG, self.gather.in_features, past) @ query[..., None])[
-                ..., 0
-            ]
-        else:
-            products = _lagged_products(query, 2 * LONGEST_LAG)
-        scores = 8 * _moving_mean(self.gather(products), self.steps, past)
+        query, steps = query.tanh(), hidden.shape[1]
+        products = _diagonals(
+            _blocks(query, past) @ _lines(query, 2 * LONGEST_LAG, past), 2 * LONGEST_LAG + 1
+        )
+        scores = 8 * _moving_mean(self.gather(_joined(products, steps, past)), self.steps, past)
         weights = scores.softmax(-1)
         clarity = 0.2 * ((weights * scores).sum(-1, keepdim=True) - scores.mean(-1, keepdim=True))
         heard = [weights.to(echo.dtype), clarity.to(echo.dtype)]
         if not past:
-            self._scores, band = scores, _as_band(heard[0], LONGEST_LAG)
+            self._scores = scores
+        band = _as_band(_blocks(_on_grid(heard[0], past), past), LONGEST_LAG)
         for _ in range(self.echoes):
-            if past:
-                echo = (weights[:, :, None] @ _earlier(echo, LONGEST_LAG, LAGS, past))[:, :, 0]
-            else:
-                echo = (band @ _blocks(echo, LONGEST_LAG).mT).flatten(1, 2)[:, : hidden.shape[1]]
+            echo = _joined(band @ _lines(_on_grid(echo, past, _GRID / 4), LONGEST_LAG, past).mT, steps, past)
             heard.append(echo)
         return hidden + self.answer(torch.cat(heard, dim=-1))
 
@@ -153,38 +148,43 @@ def _moving_mean(x: Tensor, steps: int, past: Past | None) -> Tensor:
     if not past:
         sums = x.float().mT.cumsum(-1).mT
         return (sums - _after_silence(sums, steps)[:, :-steps]) / steps
-    # Sums of numbers on a grid are exact in any order, so chunking cannot change a bit.
-    x = (x * _GRID).round()
+    x = _on_grid(x, past)
     line = past.before(x, steps)
-    return (line[:, :steps].sum(1, keepdim=True) + (x - line[:, :-steps]).cumsum(1)) / (steps * _GRID)
+    return (line[:, :steps].sum(1, keepdim=True) + (x - line[:, :-steps]).cumsum(1)) / steps
 
 
-def _earlier(x: Tensor, longest: int, count: int, past: Past) -> Tensor:
-    """(batch, time, count, width): `x` as it was `longest` steps ago, one step later, and so on."""
-    places = torch.arange(x.shape[1], device=x.device)[:, None] + torch.arange(count, device=x.device)
-    return past.before(x, longest).index_select(1, places.flatten()).unflatten(1, (-1, count))
+def _on_grid(x: Tensor, past: Past | None, grid: float = _GRID) -> Tensor:
+    """Sums of numbers on a grid are exact in any order, so a stream's chunking cannot change a bit."""
+    return (x * grid).round() / grid if past else x
 
 
-def _in_blocks(x: Tensor) -> Tensor:
-    return pad(x, (0, 0, 0, -x.shape[1] % _BLOCK_STEPS)).unflatten(1, (-1, _BLOCK_STEPS))
+def _blocks(x: Tensor, past: Past | None) -> Tensor:
+    """(..., block, width): a stream's chunk is one block, and a whole window is cut into many."""
+    return x if past else pad(x, (0, 0, 0, -x.shape[1] % _BLOCK_STEPS)).unflatten(1, (-1, _BLOCK_STEPS))
 
 
-def _blocks(x: Tensor, before: int) -> Tensor:
-    """(batch, blocks, width, before + block): each block of `x` with the steps before it."""
+def _joined(blocks: Tensor, steps: int, past: Past | None) -> Tensor:
+    return blocks if past else blocks.flatten(1, 2)[:, :steps]
+
+
+def _lines(x: Tensor, before: int, past: Past | None) -> Tensor:
+    """(..., width, before + block): each block of `x` with the steps before it."""
+    if past:
+        return past.before(x, before).mT
     line = pad(x, (0, 0, before, -x.shape[1] % _BLOCK_STEPS))
     return line.unfold(1, before + _BLOCK_STEPS, _BLOCK_STEPS)
 
 
-def _lagged_products(x: Tensor, longest: int) -> Tensor:
-    """(batch, time, longest + 1): x[t] . x[t - k], for k from `longest` down to 0."""
-    products = _in_blocks(x) @ _blocks(x, longest)
-    # Reading the rows back one longer moves each a place to the left, which makes diagonals into columns.
-    sheared = pad(products.flatten(2), (0, _BLOCK_STEPS)).unflatten(2, (_BLOCK_STEPS, -1))
-    return sheared[..., : longest + 1].flatten(1, 2)[:, : x.shape[1]]
+def _diagonals(matrices: Tensor, count: int) -> Tensor:
+    """(..., rows, count): the first diagonals of (..., rows, rows + count - 1), as columns."""
+    rows, columns = matrices.shape[-2:]
+    # Reading the rows back one longer moves each a place to the left.
+    return pad(matrices.flatten(-2), (0, rows)).unflatten(-1, (rows, columns + 1))[..., :count]
 
 
-def _as_band(weights: Tensor, longest: int) -> Tensor:
-    """(batch, blocks, block, longest + block): the matrices that apply `weights` of the lags to `_blocks`."""
-    columns = longest + _BLOCK_STEPS
-    rows = pad(_in_blocks(weights), (0, columns + 1 - weights.shape[2]))
-    return rows.flatten(2)[..., : _BLOCK_STEPS * columns].unflatten(2, (_BLOCK_STEPS, columns))
+def _as_band(diagonals: Tensor, before: int) -> Tensor:
+    """(..., rows, before + rows): the matrices that begin with these `diagonals`, and are zero elsewhere."""
+    rows, count = diagonals.shape[-2:]
+    columns = before + rows
+    padded = pad(diagonals, (0, columns + 1 - count)).flatten(-2)
+    return padded[..., : rows * columns].unflatten(-1, (rows, columns))

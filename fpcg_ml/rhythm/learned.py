@@ -1,4 +1,4 @@
-"""The learned heart sound detector: a network's evidence, decoded by rhythm, with a calibrated quality."""
+"""The learned heart sound detector: a network's evidence, decoded by rhythm, with a fitted quality."""
 
 import math
 from collections.abc import Iterator

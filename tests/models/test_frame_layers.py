@@ -48,7 +48,7 @@ def test_whole_windows_and_streams_follow_the_equation(kind, by_loop):
         parts.append(layer(part, past))
         state = past.next_state()
     np.testing.assert_allclose(layer(hidden, None), expected, atol=1e-4)
-    np.testing.assert_allclose(torch.cat(parts, dim=1), expected, atol=2e-3)
+    np.testing.assert_allclose(torch.cat(parts, dim=1), expected, atol=4e-3)
 
 
 @torch.no_grad()
