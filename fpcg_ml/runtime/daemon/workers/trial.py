@@ -15,6 +15,8 @@ from fpcg_ml.runtime.pipeline import Pipeline
 _STEP_S = 0.25
 _STEPS = 40
 _SETTLED_STEPS = 20
+_IN_A_CROWD = 1.6
+"""A trial has the CPU's caches to itself. Streams that arrive together are admitted on its word alone."""
 
 
 def warm_up(pipeline: Pipeline, layout: Layout) -> None:
@@ -29,13 +31,13 @@ def warm_up(pipeline: Pipeline, layout: Layout) -> None:
 
 
 def measure_cost(pipeline: Pipeline, layout: Layout) -> float:
-    """Seconds of CPU for a second of signal, once warm and once the stages' look-ahead has filled."""
+    """Seconds of CPU to expect for a second of signal, once the stages' look-ahead has filled."""
     monitor, spent_s = Monitor(pipeline, layout), []
     for raw in _hearts(layout, 0):
         started_s = time.thread_time()
         monitor.advance(raw)
         spent_s.append(time.thread_time() - started_s)
-    return sum(spent_s[-_SETTLED_STEPS:]) / (_SETTLED_STEPS * _STEP_S)
+    return _IN_A_CROWD * sum(spent_s[-_SETTLED_STEPS:]) / (_SETTLED_STEPS * _STEP_S)
 
 
 def _hearts(layout: Layout, seed: int) -> Iterator[np.ndarray]:
