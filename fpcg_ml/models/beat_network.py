@@ -9,12 +9,10 @@ from onnx import numpy_helper
 from torch import Tensor, nn
 
 from fpcg_ml.errors import FpcgError
-from fpcg_ml.models.frame_layers import Comb, Context, Convolution, Layer, Past
+from fpcg_ml.models.frame_layers import FRAMES_PER_STEP, Comb, Context, Convolution, Layer, Past
 from fpcg_ml.models.onnx_export import to_onnx
 from fpcg_ml.rhythm.envelopes import BANDS
 from fpcg_ml.rhythm.features import BEAT_FEATURES, MASK_FEATURES
-
-FRAMES_PER_STEP = 2
 
 
 class FrameNetwork(nn.Module):

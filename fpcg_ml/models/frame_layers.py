@@ -8,7 +8,10 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import conv2d, pad
 
-STEP_HZ = 50
+from fpcg_ml.rhythm.envelopes import FRAME_HZ
+
+FRAMES_PER_STEP = 2
+STEP_HZ = FRAME_HZ // FRAMES_PER_STEP
 LONGEST_LAG, LAGS = 63, 52
 """In steps. A `Comb` weighs the intervals from the longest down, which are 48 to 250 bpm."""
 _BLOCK_STEPS = 60

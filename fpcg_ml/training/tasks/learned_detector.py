@@ -11,8 +11,8 @@ from torch import Tensor
 from torch.nn.functional import binary_cross_entropy_with_logits
 
 from fpcg_ml.errors import FpcgError
-from fpcg_ml.models.beat_network import FRAMES_PER_STEP, BeatNetwork
-from fpcg_ml.models.frame_layers import LAGS, LONGEST_LAG, STEP_HZ
+from fpcg_ml.models.beat_network import BeatNetwork
+from fpcg_ml.models.frame_layers import FRAMES_PER_STEP, LAGS, LONGEST_LAG, STEP_HZ
 from fpcg_ml.rhythm.envelopes import FRAME, FRAME_HZ
 from fpcg_ml.rhythm.features import BeatFeatures
 from fpcg_ml.rhythm.learned import LearnedDetector
