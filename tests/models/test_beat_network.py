@@ -23,8 +23,10 @@ def test_the_module_read_from_a_shipped_stage_computes_its_onnx(layer, group, na
     stream = NetworkStream(stage.network, name, (network.inputs,), rows=3)
     streamed = np.concatenate([stream.push(part) for part in np.split(features, [4, 44], axis=1)], axis=1)
     with torch.no_grad():
-        # A stream rounds the terms of its long sums, and training does not.
         for logits in (network.whole(torch.tensor(features)), network(torch.tensor(features))[0]):
+            if layer is MaskNetwork:
+                np.testing.assert_allclose(logits, streamed, atol=2e-3, rtol=1e-4)
+            # A stream rounds the terms of the comb's sums, and training does not.
             error = np.abs(logits.numpy() - streamed)
             assert error.max() < 0.15
             assert error.mean() < 0.006
