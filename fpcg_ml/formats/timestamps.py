@@ -1,6 +1,7 @@
 """Recognises time columns by name, and reads clock times and dates in them."""
 
 import re
+import unicodedata
 from collections.abc import Callable
 from datetime import date
 
@@ -20,6 +21,7 @@ _SECONDS_PER_UNIT = {
     **dict.fromkeys(("h", "hr", "hour", "hours"), 3600.0),
     "days": 86400.0,
 }
+_POWER_OF_TEN = re.compile(r"(?<![\d./-])(?:10 ?(?:\^|\*\*)?[({]?|1e)[-\u2212]0?(\d)(?!\d)", re.IGNORECASE)
 _TIME_WORDS = re.compile(r"time(stamp)?s?|timer|datetime|elapsed|zeit|temps|ti?empo|czas|[c\u010d]as|tijd")
 _CLOCK = re.compile(
     r"\[?(?:(?P<date>\d{1,4}[-/.]\d{1,2}[-/.]\d{1,4}|\d\d?[- ][a-z]{3,9}[- ]\d{4}"
@@ -47,10 +49,12 @@ def is_time_word(word: str) -> bool:
 
 
 def stated_scale_s(name: str, unit: str | None = None) -> float | None:
-    """Seconds per unit, if `unit` or a word of `name` is a unit of time."""
+    """Seconds per unit, if `unit` or a word of `name` is a unit of time, such as `ms` or `10^-3 s`."""
+    power = _POWER_OF_TEN.search(unicodedata.normalize("NFKC", f"{name} {unit or ''}"))
     # Outside brackets, `day` is no unit: think of time_of_day.
     words = words_of(re.sub(r"(?i)[(\[]d(ay)?[)\]]", " days", name))
-    return next(filter(None, map(seconds_per, [unit, *reversed(words)])), None)
+    scale_s = next(filter(None, map(seconds_per, [unit, *reversed(words + words_of(unit or ""))])), None)
+    return scale_s / 10 ** int(power[1]) if scale_s and power else scale_s
 
 
 def time_scale(name: str, unit: str | None = None) -> float | None:

@@ -302,3 +302,19 @@ def test_a_value_below_its_title_is_no_sample(tmp_path, titles):
     )
     assert_array_equal(recording.signals, [counts])
     assert recording.layout.fs == 500
+
+
+@pytest.mark.parametrize(
+    ("title", "unit_s"),
+    [
+        ("time [10^-3 s]", 1e-3),
+        ("t (1e-06 s)", 1e-6),
+        ("Time (x10\u207b\u00b3 s)", 1e-3),
+        ("time / 10^{-2} s", 1e-2),
+        ("time [10**-1 ms]", 1e-4),
+        ("time 2024-10-3 (s)", 1.0),
+    ],
+)
+def test_a_power_of_ten_is_part_of_the_unit_of_time(tmp_path, title, unit_s):
+    recording = read_recording(stamped(tmp_path, TRUE_S / unit_s, f"{title},pcg"))
+    assert (recording.layout.fs, recording.layout.names) == (500, ("pcg",))
