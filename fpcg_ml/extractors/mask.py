@@ -11,6 +11,7 @@ import numpy as np
 
 from fpcg_ml.catalog import build_extractors
 from fpcg_ml.errors import FpcgError
+from fpcg_ml.extractors.bypass import Bypass
 from fpcg_ml.extractors.canceller import require_reference
 from fpcg_ml.kernels.jit import jit
 from fpcg_ml.rhythm.envelopes import BAND_CENTRES_HZ, BANDS, FRAME, REACH, SubbandStream
@@ -33,20 +34,42 @@ def _crossovers() -> np.ndarray:
 _CROSSOVERS = np.ascontiguousarray(_crossovers())
 
 
+class MaskStream:
+    """The mask in subbands, for `rows` abdominal channels."""
+
+    def __init__(self, network: bytes, rows: int) -> None:
+        self._network = NetworkStream(network, "mask", (MASK_FEATURES,), rows)
+        self._rows = [(Bypass(), MaskFeatures()) for _ in range(rows)]
+
+    def push(
+        self, abdomen: np.ndarray, cancelled: np.ndarray, chest: np.ndarray, valid: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The share that bypasses the canceller, and the gains, which come late.
+
+        Both are (rows, frames, bands), as are `abdomen` and `cancelled`. `chest` is (frames, bands).
+        """
+        shares = np.empty(abdomen.shape)
+        heard = np.empty((len(abdomen), len(valid), MASK_FEATURES), dtype=np.float32)
+        for row, (bypass, features) in enumerate(self._rows):
+            blended, shares[row] = bypass.push(abdomen[row], cancelled[row], chest, valid)
+            heard[row] = features.push(abdomen[row], blended, chest, valid)
+        return shares, _as_gains(self._network.push(heard))
+
+
 @dataclass
 class _State:
     cancellers: list[Any]
     subbands: SubbandStream
-    features: list[MaskFeatures]
-    network: NetworkStream
+    mask: MaskStream
     abdomen: np.ndarray
     """(rows, time): input that the canceller has not answered yet."""
     held: Signals
-    """The canceller's output from the next sample to go out on."""
+    """The abdomen's rows and then the canceller's, from the next sample to go out on."""
     before: np.ndarray
-    """(rows, REACH): its samples before those."""
+    """(2 * rows, REACH): their samples before those."""
+    shares: np.ndarray
     gains: np.ndarray
-    """(rows, frames, bands): from the frame of the next sample on."""
+    """Both (rows, frames, bands), from the frame of the next sample on."""
     late_frames: int
     """How many of the network's first outputs still belong to the time before the stream."""
 
@@ -57,8 +80,9 @@ class LearnedMask(Extractor):
 
         y(t) = sum over bands b of g_b(t) (h_b * e)(t)
 
-    e is the canceller's output, and the filters h_b sum to no filter at all. A network sets the gains g every
-    10 ms from the abdomen, from e and from the first chest channel. Each abdominal channel is masked alone.
+    e is the canceller's output, or the abdomen itself where a `Bypass` finds that better. The filters h_b sum
+    to no filter at all. A network sets the gains g every 10 ms from the abdomen, from e and from the first
+    chest channel. Each abdominal channel is masked alone.
 
     Args:
         network: A `MaskNetwork` in ONNX.
@@ -100,11 +124,11 @@ class LearnedMask(Extractor):
         return _State(
             cancellers,
             SubbandStream(2 * rows + 1, _HOP_FRAMES),
-            [MaskFeatures() for _ in range(rows)],
-            NetworkStream(self.network, "mask", (MASK_FEATURES,), rows),
+            MaskStream(self.network, rows),
             empty.abdominal,
-            cancelled[:0],
-            np.zeros((rows, REACH)),
+            cancelled[:0].with_abdominal(np.empty((2 * rows, 0))),
+            np.zeros((2 * rows, REACH)),
+            np.empty((rows, 0, BANDS)),
             np.empty((rows, 0, BANDS)),
             self.network_delay_frames,
         )
@@ -116,21 +140,23 @@ class LearnedMask(Extractor):
             chunk = stage.process(memory, replace(chunk, notices=()) if chunk.notices else chunk, final)
             notices += chunk.notices
         if len(chunk) or final:
+            abdomen, state.abdomen = state.abdomen[:, : len(chunk)], state.abdomen[:, len(chunk) :]
+            chunk = chunk.with_abdominal(np.concatenate([abdomen, chunk.abdominal]))
             state.held = Signals.join([state.held, chunk])
             self._listen(state, chunk, final)
             chunk = self._release(state, final)
         return replace(chunk, notices=notices) if notices else chunk
 
-    def _listen(self, state: _State, cancelled: Signals, final: bool) -> None:
-        """Add the gains that `cancelled` lets the network give."""
-        abdomen, state.abdomen = state.abdomen[:, : len(cancelled)], state.abdomen[:, len(cancelled) :]
-        samples = np.concatenate([abdomen, cancelled.abdominal, cancelled.thoracic[:1]])
-        bands, valid = state.subbands.push(samples, cancelled.valid, final)
+    def _listen(self, state: _State, new: Signals, final: bool) -> None:
+        """Add the gains that the `new` end of `state.held` lets the network give."""
+        samples, rows = np.concatenate([new.abdominal, new.thoracic[:1]]), len(state.gains)
+        bands, valid = state.subbands.push(samples, new.valid, final)
         if final:
             silence = self.network_delay_frames + _HOP_FRAMES + len(valid) % 2
             bands, valid = np.pad(bands, ((0, 0), (0, silence), (0, 0))), np.pad(valid, (0, silence))
         if len(valid):
-            gains = mask_gains(state.network, state.features, bands, valid)
+            shares, gains = state.mask.push(bands[:rows], bands[rows:-1], bands[-1], valid)
+            state.shares = np.concatenate([state.shares, shares], axis=1)
             state.gains = np.concatenate([state.gains, gains[:, state.late_frames :]], axis=1)
             state.late_frames = max(0, state.late_frames - len(valid))
 
@@ -141,19 +167,12 @@ class LearnedMask(Extractor):
         after = np.zeros((len(state.before), REACH + FRAME if final else 0))
         line = np.concatenate([state.before, state.held.abdominal, after], axis=1)
         frames = -(-count // FRAME)
-        masked = _apply(line, np.ascontiguousarray(state.gains), frames, _CROSSOVERS)[:, :count]
+        shares, gains = map(np.ascontiguousarray, (state.shares, state.gains))
+        masked = _apply(line, shares, gains, frames, _CROSSOVERS)[:, :count]
         ready, state.held = state.held[:count], state.held[count:]
-        state.before, state.gains = line[:, count : count + REACH].copy(), state.gains[:, frames:]
+        state.before = line[:, count : count + REACH].copy()
+        state.shares, state.gains = shares[:, frames:], gains[:, frames:]
         return ready.with_abdominal(masked)
-
-
-def mask_gains(
-    network: NetworkStream, features: list[MaskFeatures], bands: np.ndarray, valid: np.ndarray
-) -> np.ndarray:
-    """Gains (rows, frames, bands), late. `bands` holds the abdomen's rows, the canceller's, and the chest."""
-    rows = len(features)
-    heard = [each.push(bands[row], bands[rows + row], bands[-1], valid) for row, each in enumerate(features)]
-    return _as_gains(network.push(np.array(heard)))
 
 
 @jit
@@ -162,23 +181,28 @@ def _as_gains(logits: np.ndarray) -> np.ndarray:
 
 
 @jit(fastmath={"reassoc", "contract"})
-def _apply(line: np.ndarray, gains: np.ndarray, frames: int, crossovers: np.ndarray) -> np.ndarray:
-    """(rows, frames * FRAME): `line`, which starts `REACH` early, through a gliding filter."""
+def _apply(
+    line: np.ndarray, shares: np.ndarray, gains: np.ndarray, frames: int, crossovers: np.ndarray
+) -> np.ndarray:
+    """(rows, frames * FRAME): both halves of `line`, which starts `REACH` early, through gliding filters."""
     taps = crossovers.shape[1]
-    result = np.empty((len(line), frames * FRAME))
+    result = np.zeros((len(gains), frames * FRAME))
     current, following = np.empty(taps), np.empty(taps)
-    for row in range(len(line)):
+    for source in range(len(line)):
+        row = source % len(gains)
         for frame in range(frames + 1 if frames else 0):
             current, following = following, current
             following[:] = 0.0
             for band in range(BANDS):
-                for tap in range(taps):
-                    following[tap] += gains[row, frame, band] * crossovers[band, tap]
+                share = shares[row, frame, band] if source == row else 1 - shares[row, frame, band]
+                gain = share * gains[row, frame, band]
+                for tap in range(taps if gain else 0):
+                    following[tap] += gain * crossovers[band, tap]
             for step in range(FRAME if frame else 0):
                 n = (frame - 1) * FRAME + step
-                window, early, late = line[row, n:], 0.0, 0.0
+                window, early, late = line[source, n:], 0.0, 0.0
                 for tap in range(taps):
                     early += current[tap] * window[tap]
                     late += following[tap] * window[tap]
-                result[row, n] = early + (late - early) * step / FRAME
+                result[row, n] += early + (late - early) * step / FRAME
     return result

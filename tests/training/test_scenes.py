@@ -17,6 +17,7 @@ from fpcg_ml.models.beat_network import BeatNetwork, MaskNetwork
 from fpcg_ml.rhythm.envelopes import BAND_SHARES
 from fpcg_ml.rhythm.features import BeatFeatures
 from fpcg_ml.stages import Signals
+from fpcg_ml.training.corpora.bodies import draw_mixture
 from fpcg_ml.training.corpora.donors import SETS, Donors, real_recordings
 from fpcg_ml.training.corpora.scenes import Scene, Scenes, drawn_example
 from fpcg_ml.training.examples import Example
@@ -38,6 +39,15 @@ def test_a_scene_follows_from_its_seed_alone():
         assert np.isfinite(BeatFeatures().push(first.abdominal, first.chest, first.valid)).all()
     with pytest.raises(FpcgError, match=r"fit\.window_s"):
         used.for_detector(np.random.default_rng(0), 20_000)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_fetus_that_fades_is_silent_exactly_where_it_is_said_to_be_absent(seed):
+    mixture = draw_mixture(np.random.default_rng(seed), Donors([]), 1, 1.0, fades=True)
+    present, loudness = mixture.labels.present, np.abs(mixture.fetal[0]).reshape(-1, 10).max(axis=1)
+    far_from_it = np.convolve(present, np.ones(101), "same") == 0
+    assert 0 < far_from_it.sum() < (~present).sum()
+    assert loudness[far_from_it].max() < 0.01 * loudness[present].max()
 
 
 def test_no_woman_is_both_heard_and_held_out(real_data):

@@ -1,17 +1,17 @@
 """A mother and a fetus as a chest sensor and abdominal ones hear them, before and after a real extractor."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache
 
 import numpy as np
 
 from fpcg_ml.catalog import build_extractors
-from fpcg_ml.rhythm.envelopes import BANDS
+from fpcg_ml.rhythm.envelopes import BANDS, FRAME
 from fpcg_ml.simulate import noise
 from fpcg_ml.simulate.hard_body import through_hard_body
 from fpcg_ml.stages import RATE_HZ, Extractor, Signals, process_whole
 from fpcg_ml.training.corpora import hearts
-from fpcg_ml.training.corpora.clips import CLIP_S, SAMPLES, Labels, Rng, Track, as_bands, gain
+from fpcg_ml.training.corpora.clips import CLIP_S, SAMPLES, TIME_S, Labels, Rng, Track, as_bands, gain
 from fpcg_ml.training.corpora.donors import Donors
 
 _CANCELLERS = {"learned_canceller": 0.7, "kalman": 0.2, "nlms": 0.1}
@@ -57,8 +57,11 @@ class Separated:
     labels: Labels
 
 
-def draw_mixture(rng: Rng, donors: Donors, sensors: int, fetus_share: float) -> Mixture:
-    """Through a body from nearly linear to worse than real, with the fetus around -9 dB."""
+def draw_mixture(rng: Rng, donors: Donors, sensors: int, fetus_share: float, fades: bool = False) -> Mixture:
+    """Through a body from nearly linear to worse than real, with the fetus around -9 dB.
+
+    One that `fades` comes or goes at some time.
+    """
     # With no fetus, the mother who sounds like one is the case to learn, so she is drawn more often.
     kind = rng.random() ** (1.0 if fetus_share else 0.4)
     is_exerted = rng.random() < 0.15
@@ -69,10 +72,19 @@ def draw_mixture(rng: Rng, donors: Donors, sensors: int, fetus_share: float) -> 
     else:
         mother = donors.played(rng, (1.25, 1.9)) if kind < 0.93 else hearts.simulated_fetus(rng)
     fetus = _fetus(rng, donors) if rng.random() < fetus_share else Track(np.zeros(SAMPLES))
+    fetal = fetus.samples / noise.band_rms(fetus.samples, RATE_HZ) if fetus.samples.any() else None
+    labels = fetus.labels
+    if fades and fetal is not None:
+        # Before the canceller, which would else leave traces of a fetus that is said to be gone.
+        after_s = rng.choice([-1, -1, 1]) * (TIME_S - rng.uniform(3, CLIP_S - 4))
+        fetal, labels = (
+            fetal * np.clip(0.5 + after_s / 0.2, 0, 1),
+            replace(labels, present=after_s[::FRAME] > 0),
+        )
     heard = through_hard_body(
         rng,
         noise.unit_rms(mother.samples),
-        fetus.samples / noise.band_rms(fetus.samples, RATE_HZ) if fetus.samples.any() else None,
+        fetal,
         sensors,
         0.0 if rng.random() < (0.17 if fetus.samples.any() else 0.35) else None,
         moves_s=[rng.uniform(2, CLIP_S)] if rng.random() < 0.15 else [],
@@ -85,7 +97,7 @@ def draw_mixture(rng: Rng, donors: Donors, sensors: int, fetus_share: float) -> 
     chest = heard.chest + min(level, 1.0) * heard.leak
     if rng.random() < 0.25:  # the swell of breathing, as a front end leaves it
         maternal = maternal + gain(rng, 0, 30) * noise.breathing(rng, SAMPLES, RATE_HZ, rng.uniform(12, 25))
-    return Mixture(chest, maternal, level * heard.fetal, fetus.labels, kind < 0.82, heard.hardness)
+    return Mixture(chest, maternal, level * heard.fetal, labels, kind < 0.82, heard.hardness)
 
 
 def _fetus(rng: Rng, donors: Donors) -> Track:
@@ -102,8 +114,8 @@ def _model(name: str) -> tuple[Extractor, ...]:
     return build_extractors(name)
 
 
-def draw_body(rng: Rng, donors: Donors, sensors: int, fetus_share: float) -> Body:
-    mixture = draw_mixture(rng, donors, sensors, fetus_share)
+def draw_body(rng: Rng, donors: Donors, sensors: int, fetus_share: float, fades: bool = False) -> Body:
+    mixture = draw_mixture(rng, donors, sensors, fetus_share, fades)
     name = str(rng.choice(list(_CANCELLERS), p=list(_CANCELLERS.values())))
     signals = Signals.of(mixture.maternal + mixture.fetal, mixture.chest)
     for stage in _model(name):
@@ -125,8 +137,8 @@ def draw_body(rng: Rng, donors: Donors, sensors: int, fetus_share: float) -> Bod
 
 def draw_separated(rng: Rng, donors: Donors) -> Separated:
     """The separator's filter jumps and at times follows the wrong heart, which a detector must live with."""
-    sensors = int(rng.choice([2, 3, 4, 4, 4]))
-    while not (mixture := draw_mixture(rng, donors, sensors, fetus_share=0.85)).sounds_adult:
+    sensors, fades = int(rng.choice([2, 3, 4, 4, 4])), rng.random() < 0.1
+    while not (mixture := draw_mixture(rng, donors, sensors, 0.8, fades)).sounds_adult:
         pass
     signals = process_whole(_model("convolutive")[0], Signals.of(mixture.maternal + mixture.fetal))
     return Separated(as_bands(signals.abdominal), as_bands(signals.thoracic[0]), mixture.labels)

@@ -22,11 +22,15 @@ Item = TypeVar("Item")
 
 @dataclass(frozen=True)
 class Labels:
-    """The times of a fetus's sounds, which are complete in the frames that are `known`."""
+    """The times of a fetus's sounds, which are complete in the frames that are `known`.
+
+    `present` is given for a fetus that is heard in some frames only.
+    """
 
     s1_s: np.ndarray = field(default_factory=lambda: np.empty(0))
     s2_s: np.ndarray = field(default_factory=lambda: np.empty(0))
     known: np.ndarray = field(default_factory=lambda: np.ones(FRAMES, dtype=bool))
+    present: np.ndarray | None = None
 
 
 @dataclass(frozen=True)

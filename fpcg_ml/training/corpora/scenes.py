@@ -13,10 +13,8 @@ import numpy as np
 from scipy.ndimage import convolve1d
 
 from fpcg_ml.errors import FpcgError
-from fpcg_ml.extractors.mask import LearnedMask, mask_gains
+from fpcg_ml.extractors.mask import LearnedMask, MaskStream
 from fpcg_ml.rhythm.envelopes import BANDS, FRAME, FRAME_HZ, subbands
-from fpcg_ml.rhythm.features import MASK_FEATURES, MaskFeatures
-from fpcg_ml.rhythm.network_stream import NetworkStream
 from fpcg_ml.training.corpora import disturbances, hearts
 from fpcg_ml.training.corpora.bodies import Body, Separated, draw_body, draw_separated
 from fpcg_ml.training.corpora.clips import CLIP_S, FRAMES, Clip, Labels, Pool, Rng, Track, gain, log_uniform
@@ -24,7 +22,7 @@ from fpcg_ml.training.corpora.donors import Donors
 from fpcg_ml.training.examples import Example
 
 _EXERTED_ALONE, _EXERTED_BESIDE_FETUS = 0.68, 0.13
-_TWIN_SHARE = 0.15
+_TWIN_SHARE = 0.25
 
 
 @dataclass(frozen=True)
@@ -82,9 +80,9 @@ class Scenes:
         def clips(name: str, size: int, make: Callable[[Rng], Track]) -> Pool[Clip]:
             return Pool(name, size, partial(_clip, make), seed)
 
-        def bodies(size: int, sensors: int, fetus_share: float) -> Pool[Body]:
-            make = partial(draw_body, donors=donors, sensors=sensors, fetus_share=fetus_share)
-            return Pool(f"bodies {sensors} {fetus_share}", size, make, seed)
+        def bodies(size: int, sensors: int, fetus_share: float, fades: bool = False) -> Pool[Body]:
+            make = partial(draw_body, donors=donors, sensors=sensors, fetus_share=fetus_share, fades=fades)
+            return Pool(f"bodies {sensors} {fetus_share}" + " fading" * fades, size, make, seed)
 
         self._mask = mask
         self._fetuses = (
@@ -104,21 +102,19 @@ class Scenes:
         )
         self._clicks = clips("clicks", 800, disturbances.clicks)
         self._steady = clips("steady", 1500, disturbances.steady_noise)
-        self._pairs, self._mothers, self._arrays = (
-            bodies(3600, 1, 1.0),
-            bodies(900, 1, 0.0),
-            bodies(450, 4, 0.8),
-        )
-        self._separated = Pool("separated", 800, partial(draw_separated, donors=donors), seed)
+        self._pairs, self._mothers = bodies(3600, 1, 1.0), bodies(1800, 1, 0.0)
+        self._arrays, self._fading = bodies(450, 4, 0.8), bodies(1000, 1, 1.0, fades=True)
+        self._separated = Pool("separated", 1000, partial(draw_separated, donors=donors), seed)
 
     def for_detector(self, rng: Rng, samples: int) -> Scene:
         """Any set-up, with or without a fetus."""
         frames, kind = _frames(samples), rng.random()
-        if kind < 0.55:
+        if kind < 0.45:
             return self._one_microphone(rng, frames)
-        if kind < 0.62:
+        if kind < 0.57:
             return self._behind_separator(rng, frames, self._separated.draw(rng))
-        pool = self._arrays if kind < 0.7 else self._mothers if kind < 0.78 else self._pairs
+        pools = (self._arrays, self._mothers, self._fading, self._pairs)
+        pool = pools[rng.choice(len(pools), p=(0.14, 0.25, 0.15, 0.46))]
         if rng.random() < (0.75 if pool is self._arrays else 0.22):
             return self._uncancelled(rng, frames, pool)
         scene = self._cancelled(rng, frames, pool.draw(rng), with_clutter=True)
@@ -323,6 +319,8 @@ def _scene(
     valid = (
         ~_span(rng, frames, log_uniform(rng, 0.1, 6)) if rng.random() < 0.1 else np.ones(frames, dtype=bool)
     )
+    if labels.present is not None:
+        present = labels.present[start : start + frames]
     present = valid & (len(labels.s1_s) > 0 or not labels.known.all() if present is None else present)
     s1_s, s2_s = (times_s - start / FRAME_HZ for times_s in (labels.s1_s, labels.s2_s))
     known = labels.known[start : start + frames] | ~present
@@ -333,12 +331,11 @@ def _masked(scene: Scene, mask: LearnedMask) -> Scene:
     assert scene.before is not None
     assert scene.chest is not None
     rows, delay = len(scene.abdominal), mask.network_delay_frames
-    bands = np.pad(
-        np.concatenate([scene.before, scene.abdominal, scene.chest[None]]), ((0, 0), (0, delay), (0, 0))
-    )
-    network = NetworkStream(mask.network, "mask", (MASK_FEATURES,), rows)
-    gains = mask_gains(network, [MaskFeatures() for _ in range(rows)], bands, np.pad(scene.valid, (0, delay)))
-    return replace(scene, abdominal=scene.abdominal * _as_heard(gains[:, delay:]))
+    heard = np.concatenate([scene.before, scene.abdominal, scene.chest[None]], dtype=np.complex64)
+    bands, valid = np.pad(heard, ((0, 0), (0, delay), (0, 0))), np.pad(scene.valid, (0, delay))
+    shares, gains = MaskStream(mask.network, rows).push(bands[:rows], bands[rows:-1], bands[-1], valid)
+    blended = scene.abdominal + shares[:, :-delay].astype(np.float32) * (scene.before - scene.abdominal)
+    return replace(scene, abdominal=blended * _as_heard(gains[:, delay:]))
 
 
 def _as_heard(gains: np.ndarray) -> np.ndarray:
