@@ -40,6 +40,7 @@ fit:  # null leaves a value to the task
   lookahead_s: null  # how far a plain network's window reaches into the future
   threshold: null  # the probability from which a plain detector reports a beat; null chooses it on validation
   stiffness: null  # how firmly a plain detector's beats are held to a rhythm; 0 assumes none
+  keep_start: null  # after fine-tuning, the weights go this share of the way back to where they began
 
 tracking:
   experiment: fpcg

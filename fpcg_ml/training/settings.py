@@ -52,6 +52,7 @@ class Fit:
     lookahead_s: float | None = None
     threshold: float | None = None
     stiffness: float | None = None
+    keep_start: float | None = None
 
     def __post_init__(self) -> None:
         for name in ("lr", "window_s", "truncation_s", "clip_norm", "lookahead_s", "threshold"):
@@ -62,6 +63,8 @@ class Fit:
         if self.batch_size is not None:
             check_whole("fit.batch_size", self.batch_size, 1)
         check_whole("fit.num_workers", self.num_workers, 0)
+        if (share := self.keep_start) is not None and not (type(share) in (int, float) and 0 <= share < 1):
+            raise FpcgError(f"fit.keep_start must be a share from 0 to below 1, not {share!r}.")
         if (self.threshold or 0) >= 1:
             raise FpcgError(f"fit.threshold is a probability, and must lie below 1, not {self.threshold}.")
         if self.loss not in _LOSSES:

@@ -108,7 +108,10 @@ def fit_slot(
             context.recipe.asked_of_optimizer,
         )
         is_shared = context.share and slot == "model" and data.cache_dir
-        (_train_once_for_all if is_shared else _train)(training, data, context)
+        if recipe.fit.keep_start and not has_weights:
+            raise FpcgError(f"fit.keep_start is for fine-tuning, and {name} starts untrained. Set init_from.")
+        with weights.keeping_start(module, recipe.fit.keep_start or 0.0):
+            (_train_once_for_all if is_shared else _train)(training, data, context)
         task.is_trained = True
     elif stage is not None and recipe.init_from in (None, "shipped"):
         return None

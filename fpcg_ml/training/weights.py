@@ -1,7 +1,8 @@
 """A module's torch weights: kept with its run, and read back by `init_from` and `load_module`."""
 
 import tempfile
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -64,6 +65,18 @@ def load_into(module: nn.Module, tensors: Mapping[str, Tensor], source: str) -> 
             f"The weights from {source} do not fit this {type(module).__name__} ({cause}). "
             "Give it the settings that they were trained with."
         ) from error
+
+
+@contextmanager
+def keeping_start(module: nn.Module, share: float) -> Iterator[None]:
+    """On leaving, w <- (1 - share) w + share w0, with w0 the weights on entering (Wortsman et al. 2022)."""
+    start = {key: x.clone() for key, x in module.state_dict().items() if share and x.is_floating_point()}
+    yield
+    trained = module.state_dict()
+    # All are blended before any is set, since tied weights share their memory.
+    blended = {key: trained[key].lerp(x.to(trained[key]), share) for key, x in start.items()}
+    if blended:
+        module.load_state_dict(trained | blended)
 
 
 def start_from(
