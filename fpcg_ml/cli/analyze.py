@@ -40,9 +40,7 @@ def _parser() -> argparse.ArgumentParser:
     )
     parser.add_argument("files", nargs="+", type=Path, metavar="FILE")
     parser.add_argument("--out", type=Path, required=True, metavar="DIR", help="where the results go")
-    parser.add_argument(
-        "--jobs", type=int, metavar="N", help="analyse at most N files at once (default: one for each core)"
-    )
+    parser.add_argument("--jobs", type=int, metavar="N", help="use at most N cores (default: all)")
     add_method_options(parser)
     add_input_options(parser)
     return parser
@@ -74,7 +72,7 @@ def main(argv: list[str]) -> int:
 
 
 def _tune_process() -> None:
-    # A file gets one core: on such small matrices, BLAS threads only spin.
+    # On such small matrices, BLAS threads only spin.
     os.environ.setdefault("OMP_NUM_THREADS", "1")
     # Searching Numba's modules for garbage, as they load and at exit, takes a third of a short file's time.
     gc.set_threshold(100_000)
@@ -98,7 +96,14 @@ def _analyze_here(path: Path, method: Method, arguments: argparse.Namespace) -> 
             print(f"{path}: {note}", flush=True)
         minutes = source.samples and source.samples / source.layout.fs / 60
         with _bar(path.name, minutes, _PROGRESS if minutes else _OPEN_ENDED_PROGRESS) as bar:
-            result = _analyze(source, arguments.out, method, arguments, lambda s: bar.update(s / 60 - bar.n))
+            result = _analyze(
+                source,
+                arguments.out,
+                method,
+                arguments,
+                lambda s: bar.update(s / 60 - bar.n),
+                two_threads=arguments.jobs != 1,
+            )
         _announce(path, result.summary, result.folder, early_notes)
         if arguments.save_calibration:
             from fpcg_ml.sensors.calibration import calibrate, save_calibration
@@ -173,12 +178,22 @@ def _analyze(
     method: Method,
     arguments: argparse.Namespace,
     progress: Callable[[float], object],
+    two_threads: bool = False,
 ) -> "Analysis":
     from fpcg_ml.runtime.analysis import analyze
 
     pipeline, model = method.pipeline_for(source.layout)
     lead = None if arguments.lead is None else _lead_name(source.path, arguments)
-    return analyze(source, out_dir, pipeline, model, progress, offline=arguments.offline, lead=lead)
+    return analyze(
+        source,
+        out_dir,
+        pipeline,
+        model,
+        progress,
+        offline=arguments.offline,
+        lead=lead,
+        two_threads=two_threads,
+    )
 
 
 def _lead_name(path: Path, arguments: argparse.Namespace) -> str:

@@ -1,7 +1,9 @@
 """The one way from raw samples to beats and rates, shared by evaluation, `analyze` and the daemon."""
 
 import math
+from collections import deque
 from collections.abc import Iterable, Iterator, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor
 from dataclasses import dataclass, field, replace
 from typing import TypeVar
 
@@ -34,6 +36,7 @@ _MATERNAL_RATE = IntervalRate(min_bpm=35.0, max_bpm=210.0)
 # R peaks are timed more sharply than sounds, and a fetal QRS detector has seen her complexes already.
 _ECG_CHECK = BeatCheck(in_step_s=0.012, spared_steps=2.0)
 _CHUNK_S = 60.0
+_CHUNKS_AHEAD = 2
 _LONGEST_UNHEARD_S = 10.0
 _ChunkT = TypeVar("_ChunkT", Signals, Beats)
 
@@ -175,21 +178,36 @@ class PipelineStream:
 
     def push(self, raw: np.ndarray) -> Output:
         """Take a raw chunk of shape (channels, time), with NaN for missing samples."""
-        raw = np.asarray(raw, dtype=np.float64)
-        if raw.ndim != 2 or len(raw) != len(self.layout.names):
-            raise FpcgError(f"A chunk must have shape ({len(self.layout.names)}, time), not {raw.shape}.")
-        return self._process(raw, final=False)
+        return self._detect(*self._extract(raw))
 
     def finish(self) -> Output:
         """End the stream, and release what the stages held back."""
-        return self._process(np.empty((len(self.layout.names), 0)), final=True)
+        return self._detect(*self._extract(np.empty((len(self.layout.names), 0)), final=True), final=True)
 
-    def _process(self, raw: np.ndarray, final: bool) -> Output:
-        pipeline = self.pipeline
+    def _push_on_two_threads(self, chunks: Iterable[np.ndarray]) -> Iterator[Output]:
+        """As `map(self.push, chunks)`, but the extractors work ahead while the detector has a chunk."""
+        with ThreadPoolExecutor(1, "extractors") as helper:
+            waiting: deque[Future[tuple[Signals, list[Notice]]]] = deque()
+            for raw in chunks:
+                # A reader may fill the same array again.
+                waiting.append(helper.submit(self._extract, np.array(raw)))
+                if len(waiting) > _CHUNKS_AHEAD:
+                    yield self._detect(*waiting.popleft().result())
+            while waiting:
+                yield self._detect(*waiting.popleft().result())
+
+    def _extract(self, raw: np.ndarray, final: bool = False) -> tuple[Signals, list[Notice]]:
+        raw = np.asarray(raw, dtype=np.float64)
+        if raw.ndim != 2 or len(raw) != len(self.layout.names):
+            raise FpcgError(f"A chunk must have shape ({len(self.layout.names)}, time), not {raw.shape}.")
         notices: list[Notice] = []
-        signals = _take_notices(pipeline.front_end.process(self._front_end, raw, final), notices)
+        signals = _take_notices(self.pipeline.front_end.process(self._front_end, raw, final), notices)
         for extractor in self._extractors:
             signals = _take_notices(extractor.process(signals, final), notices)
+        return signals, notices
+
+    def _detect(self, signals: Signals, notices: list[Notice], final: bool = False) -> Output:
+        pipeline = self.pipeline
         beats = _take_notices(pipeline.detector.process(self._detector, signals, final), notices)
         if self._check and self._checked:
             beats = _take_notices(self._check.process(self._checked, signals, beats, final), notices)

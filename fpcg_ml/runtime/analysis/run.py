@@ -22,7 +22,7 @@ from fpcg_ml.runtime.analysis.wav import read_stretch
 from fpcg_ml.runtime.pipeline import Output, Pipeline, PipelineStream, build_pipeline, default_model
 from fpcg_ml.stages import RATE_HZ, TRACE_HZ
 
-_LONGEST_PUSH_S = 60
+_LONGEST_PUSH_S, _SHARED_PUSH_S = 60, 15
 _PLAYED_S = 15
 
 
@@ -48,6 +48,7 @@ def analyze(
     *,
     offline: bool = False,
     lead: str | None = None,
+    two_threads: bool = False,
 ) -> Analysis:
     """Write a recording's fetal signal, beats, rate trace, summary and report to a folder.
 
@@ -61,6 +62,7 @@ def analyze(
         offline: Let the stages use the whole record, where a live stream gives them 3 s of the future.
         lead: The name of the abdominal ECG lead for fetal.wav, the report and T/QRS. By default it is the
             lead that shows the fetus best.
+        two_threads: For sound with a chest channel, run the extractors on a second core. The results are the same.
 
     Returns:
         The folder and the summary.
@@ -86,7 +88,7 @@ def analyze(
     watch, results = InputWatch(layout), Results(stream.mother_checked)
     with files.staging_folder(Path(out_dir)) as staging:
         with closing(FetalSignal(staging / files.FETAL, layout, lead)) as fetal:
-            for output in _outputs(source, stream, watch):
+            for output in _outputs(source, stream, watch, two_threads):
                 fetal.push(output)
                 results.push(output)
                 if progress:
@@ -112,14 +114,21 @@ def analyze(
         return Analysis(files.publish(staging, Path(out_dir), source.path), summary)
 
 
-def _outputs(source: Input, stream: PipelineStream, watch: InputWatch) -> Iterator[Output]:
-    step = round(_LONGEST_PUSH_S * source.layout.fs)
+def _outputs(source: Input, stream: PipelineStream, watch: InputWatch, two_threads: bool) -> Iterator[Output]:
+    # One microphone gives the extractors no work, and the ECG stages would wait for each other's Python code.
+    if two_threads and source.layout.thoracic and source.layout.sensor != "ecg":
+        yield from stream._push_on_two_threads(_pieces(source, watch, _SHARED_PUSH_S))
+    else:
+        yield from map(stream.push, _pieces(source, watch, _LONGEST_PUSH_S))
+    yield stream.finish()
+
+
+def _pieces(source: Input, watch: InputWatch, longest_s: float) -> Iterator[np.ndarray]:
+    step = round(longest_s * source.layout.fs)
     for chunk in source.chunks():
         for start in range(0, chunk.shape[1], step):
-            raw = chunk[:, start : start + step]
-            watch.push(raw)
-            yield stream.push(raw)
-    yield stream.finish()
+            watch.push(raw := chunk[:, start : start + step])
+            yield raw
 
 
 def _describe(source: Input, pipeline: Pipeline, model: str | None, duration_s: float) -> dict[str, Any]:
