@@ -20,8 +20,9 @@ class OnnxSession:
     """The parts of `onnxruntime.InferenceSession` that stages use. Its failures become FpcgError.
 
     Under `run_in_lockstep`, calls with inputs of equal shapes are joined along the first axis and run once.
-    A stream's result must not depend on its neighbours, so the 1st, 2nd, 4th, 8th... batch of each size is
-    checked against single calls. A graph that fails, or differs by one bit, is never batched again.
+    A stream's result must not depend on its neighbours, so the first batch of each size, and the 2nd, 4th,
+    8th... of all, is checked against single calls. A graph that fails, or differs by one bit, is never
+    batched again.
     """
 
     def __init__(self, model_bytes: bytes) -> None:
@@ -52,7 +53,8 @@ class OnnxSession:
             return [outcome_of(self._run_one, *call) for call in calls]
         self.batches[len(calls)] += 1
         together = outcome_of(self._run_batch, calls)
-        if not isinstance(together, Exception) and self.batches[len(calls)].bit_count() > 1:
+        is_checked = self.batches[len(calls)] == 1 or self.batches.total().bit_count() == 1
+        if not (is_checked or isinstance(together, Exception)):
             return together
         singly = [outcome_of(self._run_one, *call) for call in calls]
         if not any(isinstance(outputs, Exception) for outputs in singly):

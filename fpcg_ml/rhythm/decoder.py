@@ -1,6 +1,7 @@
 """The rhythm decoder: the most likely train of beats, given evidence for a beat in each frame."""
 
 import math
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -58,15 +59,17 @@ class RhythmDecoder:
         self.irregular_cost = float(irregular_cost)
         self._jump_cost = float(jump_cost)
         self._places = stiffness * np.log(self.intervals)
-        scores = np.zeros((int(_LONGEST_PAUSE * longest) + 1, len(self.intervals)))
+        # Unlike np.zeros, this takes its pages from the system now, and not while a live frame waits.
+        zeros = partial(np.full, fill_value=0.0)
+        scores = zeros((int(_LONGEST_PAUSE * longest) + 1, len(self.intervals)))
         # A regular rhythm needs none of the tables for early beats, which are most of a stream's state.
         is_irregular, count = irregular_cost < math.inf, len(self.intervals)
         self._tables = _Tables(
             scores,
-            np.zeros((len(scores) * is_irregular, count)),
+            zeros((len(scores) * is_irregular, count)),
             np.zeros(len(scores), dtype=bool),
-            np.zeros((HISTORY_FRAMES, count), dtype=np.int16),
-            *np.zeros((2, HISTORY_FRAMES * is_irregular, count), dtype=np.int16),
+            zeros((HISTORY_FRAMES, count), dtype=np.min_scalar_type(count)),
+            *zeros((2, HISTORY_FRAMES * is_irregular, count), dtype=np.int16),
         )
 
     def push(self, evidence: np.ndarray) -> np.ndarray:

@@ -16,7 +16,8 @@ from fpcg_ml.runtime.daemon.workers.messages import Model, Step, Traits
 from fpcg_ml.runtime.daemon.workers.pool import Pool
 from fpcg_ml.stages import TRACE_HZ
 
-_HISTORY_S = 15.0
+_HISTORY_S, _HEARD_AGAIN_S = 30.0, 15.0
+"""How far apart snapshots are, each of which costs as much as 2 s of a stream; and what a new model hears."""
 _MAX_HISTORY_VALUES = 1 << 20
 _PIECE_S = 2.0
 _MAX_PIECE_VALUES = 1 << 17
@@ -116,7 +117,8 @@ class Feed:
         """Go on with another model. If that raises, the old one is still in place."""
         cost, history, fs = await self._pool.cost(model, self._layout), self._history, self._layout.fs
         # Starting on a point of the trace keeps the new points on the old grid.
-        offset_s = math.ceil(max(0, history.count - history.capacity) / fs * TRACE_HZ) / TRACE_HZ
+        first = max(0, history.count - min(history.capacity, math.ceil(_HEARD_AGAIN_S * fs)))
+        offset_s = math.ceil(first / fs * TRACE_HZ) / TRACE_HZ
         heard_again = history.since(round(offset_s * fs))
         self.traits, step = await self._ask("switch", model, self._layout, heard_again, offset_s)
         self.model, self._fetal_until_s = model, step.fetal_until_s

@@ -22,14 +22,16 @@ _log = logging.getLogger(__name__)
 ATTEMPTS = 3
 """How many workers in turn may die over one request."""
 
-_BATCH = 16
-"""A larger batch saves no more time, and its first stream waits for its last."""
+_BATCH = 8
+"""The state of a larger batch leaves the CPU's caches, and its first stream waits for its last."""
 _BATCHES_UNDER_WAY = 2
 _LINGER_S, _LINGER_FROM_STREAMS = 0.03, 24
 """A step in a batch costs a third less, so a worker with this many streams waits so long for one to fill."""
 _OVERLOADED_S = 0.5
 _LONGEST_HANDICAP_S = 5.0
 _ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
+_KEEP_FREED_MEMORY = {"MALLOC_MMAP_THRESHOLD_": str(1 << 25), "MALLOC_TRIM_THRESHOLD_": str(1 << 26)}
+"""Else glibc returns each batch's arrays to the system, and the next batch pays a fault for every page."""
 
 
 class WorkerLostError(FpcgError):
@@ -168,7 +170,7 @@ class ProcessLink(Link):
                 *(sys.executable, "-P", "-m", "fpcg_ml.runtime.daemon.workers.worker"),
                 stdin=asyncio.subprocess.PIPE,
                 stdout=asyncio.subprocess.PIPE,
-                env=_ONE_THREAD | os.environ | {"PYTHONPATH": os.pathsep.join(sys.path)},
+                env=_ONE_THREAD | _KEEP_FREED_MEMORY | os.environ | {"PYTHONPATH": os.pathsep.join(sys.path)},
                 limit=1 << 22,
                 start_new_session=True,
             )

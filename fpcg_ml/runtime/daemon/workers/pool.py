@@ -21,7 +21,7 @@ _log = logging.getLogger(__name__)
 
 _WORTH_ANOTHER = 0.05
 """The load from which another worker is worth its memory."""
-_CORES_FOR_WORKERS = 0.75
+_CORES_FOR_WORKERS = 0.7
 """The rest goes to the daemon's own process and to the system's network code."""
 _STUCK_S = 120.0
 _MAX_KINDS = 256

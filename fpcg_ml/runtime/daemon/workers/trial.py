@@ -15,29 +15,37 @@ from fpcg_ml.runtime.pipeline import Pipeline
 _STEP_S = 0.25
 _STEPS = 40
 _SETTLED_STEPS = 20
-_IN_A_CROWD = 1.6
-"""A trial has the CPU's caches to itself. Streams that arrive together are admitted on its word alone."""
+_CROWD = 4
 
 
 def warm_up(pipeline: Pipeline, layout: Layout) -> None:
     """Compile or load every kernel, and try each network on a batch."""
-    monitors = Monitor(pipeline, layout), Monitor(pipeline, layout)
-    for chunks in zip(_hearts(layout, 0), _hearts(layout, 1), strict=True):
-        works = [partial(monitor.advance, raw) for monitor, raw in zip(monitors, chunks, strict=True)]
-        for outcome in run_in_lockstep(works):
-            if isinstance(outcome, Exception):
-                raise outcome
-    monitors[0].finish(chunks[0])
+    monitors = [Monitor(pipeline, layout), Monitor(pipeline, layout)]
+    _step_together(monitors, layout)
+    monitors[0].finish(next(_hearts(layout, 0)))
 
 
 def measure_cost(pipeline: Pipeline, layout: Layout) -> float:
-    """Seconds of CPU to expect for a second of signal, once the stages' look-ahead has filled."""
-    monitor, spent_s = Monitor(pipeline, layout), []
-    for raw in _hearts(layout, 0):
+    """Seconds of CPU to expect for a second of signal, once the stages' look-ahead has filled.
+
+    Streams that arrive together are admitted on this alone. So it is of several streams, which share their
+    batches and the CPU's caches as live ones do.
+    """
+    spent_s = _step_together([Monitor(pipeline, layout) for _ in range(_CROWD)], layout)
+    return sum(spent_s[-_SETTLED_STEPS:]) / (_CROWD * _SETTLED_STEPS * _STEP_S)
+
+
+def _step_together(monitors: list[Monitor], layout: Layout) -> list[float]:
+    """The seconds of CPU that each step took."""
+    spent_s = []
+    for chunks in zip(*(_hearts(layout, seed) for seed in range(len(monitors))), strict=True):
+        works = [partial(monitor.advance, raw) for monitor, raw in zip(monitors, chunks, strict=True)]
         started_s = time.thread_time()
-        monitor.advance(raw)
+        for outcome in run_in_lockstep(works):
+            if isinstance(outcome, Exception):
+                raise outcome
         spent_s.append(time.thread_time() - started_s)
-    return _IN_A_CROWD * sum(spent_s[-_SETTLED_STEPS:]) / (_SETTLED_STEPS * _STEP_S)
+    return spent_s
 
 
 def _hearts(layout: Layout, seed: int) -> Iterator[np.ndarray]:
