@@ -62,7 +62,7 @@ def analyze(
         offline: Let the stages use the whole record, where a live stream gives them 3 s of the future.
         lead: The name of the abdominal ECG lead for fetal.wav, the report and T/QRS. By default it is the
             lead that shows the fetus best.
-        two_threads: For sound with a chest channel, run the extractors on a second core. The results are the same.
+        two_threads: Run the extractors of sound with a chest channel on a second core, for the same results.
 
     Returns:
         The folder and the summary.
