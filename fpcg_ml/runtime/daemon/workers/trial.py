@@ -16,6 +16,8 @@ _STEP_S = 0.25
 _STEPS = 40
 _SETTLED_STEPS = 20
 _CROWD = 4
+_MARGIN = 1.35
+"""On a shared machine, a tenth of a second may run this much faster than the seconds that follow it."""
 
 
 def warm_up(pipeline: Pipeline, layout: Layout) -> None:
@@ -32,7 +34,7 @@ def measure_cost(pipeline: Pipeline, layout: Layout) -> float:
     batches and the CPU's caches as live ones do.
     """
     spent_s = _step_together([Monitor(pipeline, layout) for _ in range(_CROWD)], layout)
-    return sum(spent_s[-_SETTLED_STEPS:]) / (_CROWD * _SETTLED_STEPS * _STEP_S)
+    return _MARGIN * sum(spent_s[-_SETTLED_STEPS:]) / (_CROWD * _SETTLED_STEPS * _STEP_S)
 
 
 def _step_together(monitors: list[Monitor], layout: Layout) -> list[float]:
