@@ -53,6 +53,8 @@ class SoundDetector(Detector):
 
     Trust begins at `min_quality`, and ends 0.2 below it. To begin outside `usual_bpm`, where most rhythms are
     the mother's or a multiple of hers, takes five times those odds; a trusted heart is followed anywhere.
+    A heart that was followed down to a slow rate sounds more like an adult's the longer it stays there, so
+    its trust ends only at `slow_quality`, if that is lower.
     `irregular_cost` lets the decoder follow early beats and pauses. It falls to 40 % as they recur.
     When trust begins, it reaches back `look_back_s` over the beats that would have kept it.
     A fourth cue is the logit of a second fetal heart, and `two_hearts_above` the threshold of its watch.
@@ -69,12 +71,13 @@ class SoundDetector(Detector):
     irregular_cost: float = math.inf
     look_back_s: float = 0.0
     two_hearts_above: float = 0.55
+    slow_quality: float = 1.0
 
     def __post_init__(self) -> None:
         if not 30 <= self.min_bpm < self.max_bpm <= 300:
             raise FpcgError("A detector needs 30 <= min_bpm < max_bpm <= 300.")
-        if not (0 <= self.min_quality <= 1 and 0 <= self.two_hearts_above <= 1):
-            raise FpcgError("A detector's min_quality and two_hearts_above must be 0 to 1.")
+        if not all(0 <= each <= 1 for each in (self.min_quality, self.slow_quality, self.two_hearts_above)):
+            raise FpcgError("A detector's min_quality, slow_quality and two_hearts_above must be 0 to 1.")
         if not self.irregular_cost > 0:
             raise FpcgError("A detector's irregular_cost must be positive, or .inf for regular rhythms only.")
         in_range = 0.02 <= self.hop_s <= 2 and 0 <= self.lag_s <= 4 and 0 <= self.look_back_s <= 60
@@ -203,14 +206,18 @@ class SoundDetector(Detector):
     def _needed_quality(self, trusting: bool, near: np.ndarray) -> float:
         # Without hysteresis a borderline signal could lose every other beat, and show half its rate.
         if trusting:
-            return self.min_quality - _HYSTERESIS
+            is_slow = _bpm(near) < self.usual_bpm[0]
+            return min(self.min_quality - _HYSTERESIS, self.slow_quality if is_slow else 1.0)
         if self._is_usual(near):
             return self.min_quality
         return _UNUSUAL_ODDS * self.min_quality / (1 + (_UNUSUAL_ODDS - 1) * self.min_quality)
 
     def _is_usual(self, beats: np.ndarray) -> bool:
-        bpm = 60 * FRAME_HZ * (len(beats) - 1) / max(1, int(beats[-1] - beats[0]))
-        return self.usual_bpm[0] <= bpm <= self.usual_bpm[1]
+        return self.usual_bpm[0] <= _bpm(beats) <= self.usual_bpm[1]
+
+
+def _bpm(beats: np.ndarray) -> float:
+    return 60 * FRAME_HZ * (len(beats) - 1) / max(1, int(beats[-1] - beats[0]))
 
 
 def _peak_offset(curve: np.ndarray, row: int) -> float:

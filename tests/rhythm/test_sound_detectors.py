@@ -125,7 +125,7 @@ def test_real_labelled_minutes(real_data, detector, least_f1):
     assert total.f1 >= least_f1
 
 
-@pytest.mark.parametrize("bpm", [60, 200])
+@pytest.mark.parametrize("bpm", [60, 80, 200])
 def test_real_beats_at_extreme_rates(real_data, bpm):
     for recording in real_set("fpcgdb", real_data):
         fs = recording.layout.fs

@@ -5,6 +5,8 @@ from scipy.signal import lfilter, resample_poly
 from fpcg_ml.formats import read_recording
 from fpcg_ml.recording import Layout, Recording
 from fpcg_ml.runtime.pipeline import build_pipeline
+from fpcg_ml.simulate.remix import fetal_donors
+from fpcg_ml.studies import beat_check_cases as cases
 
 
 @pytest.mark.parametrize("model", ["kalman", "learned_canceller"])
@@ -22,3 +24,11 @@ def test_what_a_canceller_leaves_of_a_real_mother_is_no_fetus(real_data, model):
         signals += [[0.01], [0.03]] * signals.std(axis=1, keepdims=True) * rng.normal(size=signals.shape)
         shown.append(np.isfinite(pipeline.run(Recording(signals, layout)).rates.bpm).mean())
     assert np.mean(shown) < 0.01
+
+
+def test_the_trace_ends_when_a_fetus_falls_silent_beside_a_fast_mother(real_data):
+    fetuses = [donor for donor in fetal_donors(real_data) if donor.beats_s is not None]
+    for recording in cases.beside_mother(fetuses, "vanishing", 4):
+        rates = build_pipeline(recording.layout).run(recording).rates
+        shown_s = rates.time_s[np.isfinite(rates.bpm)]
+        assert cases.EVENT_S - 2 < shown_s[-1] < cases.EVENT_S + 2
