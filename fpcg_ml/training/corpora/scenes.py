@@ -68,7 +68,7 @@ def scene_of(example: Example) -> Scene:
 
 
 class Scenes:
-    """The corpus. Its pools fill as scenes are drawn, and then take about 7 GB.
+    """The corpus. Its pools fill as scenes are drawn, and take most of the memory that training needs.
 
     Args:
         donors: The real sounds to learn from.
