@@ -51,7 +51,7 @@ def open_arrays(file_format: str, variables: dict[str, Any]) -> Source:
     }
     notes += [left_out_note("variable", short)] * bool(short)
     blocks = [
-        _block(by_length[length], length, fs, titles, texts.get("units", []), notes)
+        _block(by_length[length], length, fs, titles, texts, notes)
         for length in lengths
         if 50 * length > lengths[0]
     ]
@@ -62,10 +62,17 @@ def _stated_rate(scalars: list[tuple[str, float]], texts: dict[str, list[str]]) 
     """From a rate, or from a step such as Biopac's `isi` with its `isi_units`."""
     rates = {value for key, value in scalars if _RATE.fullmatch(key)}
     for key, step in () if rates else scalars:
-        unit_s = seconds_per("".join(texts.get(f"{key}units", []))) or (1.0 if step < 0.1 else None)
+        unit = _unit_of(key, texts)
+        unit_s = seconds_per(unit) if unit else 1.0 if step < 0.1 else None
         if _STEP.fullmatch(key) and unit_s and 1e-9 < step < 1e9:
             rates.add(simplest_rate((1 - 2e-7) / (step * unit_s), (1 + 2e-7) / (step * unit_s)))
     return rates.pop() if len(rates) == 1 and 0 < min(rates) < math.inf else None
+
+
+def _unit_of(name: str, texts: dict[str, list[str]]) -> str:
+    """What a variable such as `t_unit` or `isi_units` says of `t` or `isi`."""
+    key = "".join(words_of(name))
+    return "".join(texts.get(f"{key}units") or texts.get(f"{key}unit", [])).strip()
 
 
 def _rows(array: Any, start: int, stop: int) -> np.ndarray:
@@ -81,14 +88,15 @@ def _block(
     length: int,
     fs: float | None,
     titles: list[str],
-    units: list[str],
+    texts: dict[str, list[str]],
     notes: list[str],
 ) -> Block:
     counts = {name: math.prod(array.shape) // length for name, array in arrays.items()}
     check_channel_count(sum(counts.values()))
     time, timing = None, None
     for name, array in arrays.items():
-        if counts[name] == 1 and len(arrays) > 1 and (scale_s := time_scale(name.rpartition(".")[2])):
+        own = name.rpartition(".")[2]
+        if counts[name] == 1 and len(arrays) > 1 and (scale_s := time_scale(own, _unit_of(own, texts))):
             stamps = partial(_stamps, array, length)
             if behaves_like_time(head := next(stamps())):
                 time, timing = name, fit_timing(head, stamps, scale_s)
@@ -100,6 +108,7 @@ def _block(
         notes.append(f"Samples were stamped as they arrived. Their mean rate, {timing.fs:g} Hz, was taken.")
     places = [(name, row) for name in arrays if name != time for row in range(counts[name])]
     names = [name if counts[name] == 1 else f"{name} {row + 1}" for name, row in places]
+    units = texts.get("units", [])
     channels = tuple(
         Channel(
             name,

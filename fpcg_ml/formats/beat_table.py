@@ -191,20 +191,27 @@ def _unnamed_times(sheet: Sheet, notes: list[str]) -> _Times:
         numeric.pop(0)
     first, starts = TimeColumn(numeric[0]), times_in(sheet, numeric[0])
     steps = np.diff(np.unique(starts[np.isfinite(starts)]))
-    beside = {
-        column: times_in(sheet, column)
-        for column in numeric[1:3]
-        if all(_is_time(sheet, cell) for cell in _cells(sheet, column))
-    }
-    later = [column for column, values in beside.items() if _are_ends(values - starts, steps)]
+    beside = {}
+    for column in numeric[1:3]:
+        if _time_share(sheet, column) == 1:  # An empty cell must not change what the other rows mean.
+            pairs = np.array([starts, times_in(sheet, column)])
+            if (is_filled := np.isfinite(pairs).all(axis=0)).mean() > 0.5:
+                beside[column] = pairs[:, is_filled]
+    later = [column for column, (onsets, values) in beside.items() if _are_ends(values - onsets, steps)]
     if later and later[0] == numeric[1]:
         if len(later) > 1 and len(steps) > 4:
             raise FpcgError(
                 "It has several columns of times and no header. Head the one with the beats time_s."
             )
         return _times(sheet, first, TimeColumn(later[0], "end"))
-    durations = [column for column, values in beside.items() if _are_durations(values)]
+    durations = [column for column, (_, values) in beside.items() if _are_durations(values)]
     if len(durations) == 1 and np.nanmax(starts % 1) > 0:
+        # Amplitudes would vary. Sonic Visualiser's regions are known by their order: time, value, duration.
+        if durations[0] == numeric[1] and len(np.unique(beside[durations[0]][1])) > 2:
+            raise FpcgError(
+                f"Column {durations[0] + 1} could hold durations, which move the beats, or amplitudes. "
+                "Add a header, such as onset and duration, or time_s and amplitude."
+            )
         notes.append(
             f"Took column {durations[0] + 1} of the labels as durations, and the middle of each span as the "
             "beat. If it holds something else, add a header that calls the beats time_s."
@@ -225,8 +232,9 @@ def _are_ends(lengths: np.ndarray, steps: np.ndarray) -> bool:
 
 
 def _are_durations(values: np.ndarray) -> bool:
-    """Whether they are as long as heart sounds, in seconds."""
-    return bool(np.mean((values >= _SHORTEST_SOUND_S) & (values <= _LONGEST_UNNAMED_SPAN_S)) > 0.9)
+    """Whether they are as long as heart sounds, in seconds. An amplitude may be negative, a length not."""
+    fit = (values >= _SHORTEST_SOUND_S) & (values <= _LONGEST_UNNAMED_SPAN_S)
+    return bool(fit.mean() > 0.9 and values.min() >= 0)
 
 
 def _read(
@@ -242,6 +250,9 @@ def _read(
         )
     starts = times.starts[rows]
     ends = starts if times.ends is None else np.where(np.isnan(times.ends[rows]), starts, times.ends[rows])
+    if times.ends is not None and (open_rows := rows[np.isnan(times.ends[rows])]).size:
+        line = sheet.rows[open_rows.min()][0]
+        notes.append(f"Took {len(open_rows)} label(s) with no end as points, the first in line {line}.")
     if (backward := rows[ends < starts]).size:
         raise FpcgError(f"Line {sheet.rows[backward[0]][0]}: the label ends before it starts.")
     on_grid = _is_grid(starts, times.unit, fs)

@@ -17,7 +17,9 @@ COMMENT_MARKS = ("#", "%", "//")
 _LEAD_OFF = re.compile(r"!|(leads?|electrodes?)[ _-]?off\W*", re.IGNORECASE)
 _READOUT = re.compile(
     r"(?:(?:(?:avg|mean|fetal) )?(?:bpm|f?hr|heart[ _]?rate|pulse|ibi|rr|spo2|temp(?:erature)?|batt(?:ery)?)"
-    r" ?[:=]\s*-?[\d.]++ ?(?:bpm|ms|%|\u00b0?C|V)?[\s,;|]*+)+",
+    # With no colon, `Pulse 1` is the name of a column.
+    r"(?: ?[:=]\s*|[\s,;]++(?![1-9](?![\d.])))-?[\d.]++(?:,\d++)? ?(?:bpm|ms|%|\u00b0?C|V)?[\s,;|]*+)+"
+    r"|[\d.]++ ?bpm",
     re.IGNORECASE,
 )
 _MISSING = re.compile(
@@ -88,7 +90,7 @@ def is_lead_off(line: str) -> bool:
 
 
 def is_readout(line: str) -> bool:
-    """Whether it is a line such as `BPM: 135`, which sketches print between samples and in place of none."""
+    """Whether it is a line such as `BPM: 135` or `BPM 135`, which sketches print between samples."""
     return bool(_READOUT.fullmatch(line.strip()))
 
 
@@ -160,6 +162,8 @@ class Table:
     converters: dict[int, Callable[[str], float]] = field(default_factory=dict)
     repeated: frozenset[str] = frozenset()
     """Header lines, which some loggers write again among the samples."""
+    is_first_numeric: bool = False
+    """Whether rows start with a number, so that a line such as `Gain 2` is none of them."""
 
     def read(self, span: Span, columns: Sequence[int], skip_blank: bool = False) -> Iterator[np.ndarray]:
         """Yield float64 (columns, rows). `skip_blank` drops rows in which all of `columns` are empty."""
@@ -203,8 +207,9 @@ class Table:
         lines = batch.decode("latin-1").removesuffix("\n").split("\n")
         if not lines[0].strip() or not (self.comments or self._is_rectangular(batch, lines)):
             return None
-        # NumPy would not see the name in a column that is not asked for, and take the number after it.
-        if 0 not in columns and (b":" in batch or b"=" in batch) and any(map(is_readout, lines)):
+        # NumPy would not see a word in a column that is not asked for, and take the number beside it.
+        has_words = re.search(rb"\n[ \t]*+[A-Za-z\x80-\xff]", b"\n" + batch) or b"bpm" in batch.lower()
+        if has_words and any(is_readout(line) or self._is_message(line) for line in lines):
             return None
         try:
             values = np.loadtxt(
@@ -222,6 +227,12 @@ class Table:
         except ValueError:
             return None
         return values if len(values) == len(lines) else None
+
+    def _is_message(self, line: str) -> bool:
+        if not (self.is_first_numeric and line.lstrip()[:1].isalpha()):
+            return False
+        first = self.dialect.split(line)[0]
+        return not (is_missing(first) or self.dialect.is_number(first))
 
     def _is_rectangular(self, batch: bytes, lines: list[str]) -> bool:
         """A row with a cell too many would be read with its values in the wrong channels."""
@@ -245,7 +256,8 @@ class Table:
             if text in self.repeated or (text.startswith(COMMENT_MARKS) and not is_missing(cells[0])):
                 continue
             if is_readout(text):
-                add_note(self.notes, f"Left out the lines that report {re.split('[:=]', text)[0].strip()}.")
+                name = re.findall(r"[^\W\d]\w*(?: [^\W\d]\w*)*", text)[0]
+                add_note(self.notes, f"Left out the lines that report {name}.")
                 continue
             if is_lead_off(text):
                 rows.append([math.nan] * len(columns))
@@ -255,6 +267,8 @@ class Table:
                     continue
                 add_note(self.notes, "Empty rows among the samples count as missing samples.")
             try:
+                if self._is_message(line):
+                    self._value(cells[0], 0)  # Refuses it, even if that column is not asked for.
                 if any(cells):
                     self._check_width(cells)
                 wanted = [cells[column] if column < len(cells) else "" for column in columns]

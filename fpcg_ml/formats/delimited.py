@@ -74,7 +74,10 @@ def open_delimited(file: TextFile, notes: list[str] | None = None) -> Source:
         )
         columns = [replace(column, cells=column.cells[stale:]) for column in columns]
     repeated = frozenset(line.strip() for line in lines[:titles])
-    table = Table(file, dialect, notes, width, comments=bool(header.width), repeated=repeated)
+    is_first_numeric = all(dialect.is_number(cell) or is_missing(cell) for cell in columns[0].cells)
+    table = Table(
+        file, dialect, notes, width, bool(header.width), repeated=repeated, is_first_numeric=is_first_numeric
+    )
     stated_hz = header.fs or stated_rate(lines[:titles], rows[:titles], notes)
     span = _without_footer(table, Span(head[first][0], file.whole.end))
     block = _block(table, span, columns, stated_hz, header)
@@ -358,13 +361,18 @@ def _names_and_units(
     if not rows:
         return None, units
     names = rows[-1]
-    if len(rows) == 2 and rows[0] and any(_UNIT.fullmatch(cell) for cell in names[-1:] + names[:1]):
+    if len(rows) == 2 and rows[0] and any(map(_is_no_name, names[-1:] + names[:1])):
         names, units = rows[0], [cell.strip("()[]-") or None for cell in names]
     for column, name in enumerate(names):
         stated = units[column] is None and re.fullmatch(r"(.+)[(\[]([^()\[\]]+)[)\]]", name)
         if stated and (_UNIT.fullmatch(stated[2]) or seconds_per(stated[2])):
             names[column], units[column] = stated[1].rstrip(), stated[2]
     return names, units
+
+
+def _is_no_name(cell: str) -> bool:
+    """Whether it must be a unit, as `mV` and `10^-3 s` must. `hr` may name a column."""
+    return bool(_UNIT.fullmatch(cell) or (seconds_per(cell) and "1" in cell))
 
 
 def _header_cells(row: list[str], width: int, dialect: Dialect) -> list[str] | None:

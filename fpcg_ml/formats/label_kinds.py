@@ -66,6 +66,7 @@ _QUALITIES = {"faint", "soft", "weak", "loud", "clear", "split", "ectopic", "pre
 _KNOWN = {"heart", "sound", "wave", "pulse", "s"}.union(_QUALITIES, *(words for _, words in _WORDS))
 _WFDB_BEATS = set("aejlqsv")
 """The letters of abnormal beats, in a column where N marks the normal ones."""
+_ROMAN = re.compile(r"(?:(?:heart )?(?:sound|tone?|h?s) ?)?(i{1,3}|iv)(?: (?:heart )?(?:sound|tone?))?")
 _UNLABELLED = re.compile(r"(unlabell?ed|unannotated|not labell?ed|signal loss|no signal)( .*)?")
 _NOISE = re.compile(r"nois[ey]|art[ei]facts?|unclear|unsure")
 _KIND_COLUMNS = {"label", "kind", "type", "class", "state", "sound", "event", "annotation", "text", "heart"}
@@ -88,7 +89,7 @@ def kinds_of(
     if codes is not None:
         return _coded_kinds(name, codes, starts, on_grid)
     plain = {cell: _plain(cell) for cell in set(cells)}
-    texts = [plain[cell] for cell in cells]
+    texts = _with_sounds_named([plain[cell] for cell in cells], starts)
     known = {text: _kind_of(text) for text in set(texts)}
     if "n" in known:
         known |= dict.fromkeys(_WFDB_BEATS & known.keys(), Kind.BEAT)
@@ -106,6 +107,8 @@ def kinds_of(
                 f"Its rows are marked {usual[:30]!r}, {rarer[0][0][:30]!r} and so on, and it is unclear "
                 "which are beats. Mark the beats S1. If these are recordings, head the column 'file'."
             )
+        if _numeral(usual) == "ii":
+            notes.append("Took the labels marked II for beats. If they are second sounds, label S1 instead.")
         known[usual] = Kind.BEAT
     elif unknown[""] > 4 and _fills_every_pause(texts):
         known[""] = Kind.BETWEEN
@@ -123,6 +126,26 @@ def kinds_of(
         )
         kinds[slips] = Kind.BEAT
     return kinds
+
+
+def _numeral(text: str) -> str:
+    return match[1] if (match := _ROMAN.fullmatch(text)) else ""
+
+
+def _with_sounds_named(texts: list[str], starts: np.ndarray) -> list[str]:
+    """I and II are S1 and S2 if II follows I by a steady systole. Twins and leads are numbered too."""
+    numeral = {text: _numeral(text) for text in set(texts)}
+    if set(numeral.values()) - {""} != {"i", "ii"}:
+        return texts
+    first, second = (starts[[numeral[text] == mark for text in texts]] for mark in ("i", "ii"))
+    if len(first) < 3:
+        return texts
+    second = second[second > first[0]]
+    phases = (second - first[np.searchsorted(first, second) - 1]) / np.median(np.diff(first))
+    usual = np.median(phases) if len(phases) else 0
+    if not (0.2 < usual < 0.56 and np.mean(np.abs(phases - usual) < 0.1) > 0.8):
+        return texts
+    return [{"i": "s1", "ii": "s2"}.get(numeral[text], text) for text in texts]
 
 
 def _mistyped_beats(cells: list[str], texts: list[str], kinds: np.ndarray, starts: np.ndarray) -> list[int]:

@@ -12,6 +12,7 @@ import numpy as np
 from fpcg_ml.errors import FpcgError
 from fpcg_ml.formats.annotations import read_annotations
 from fpcg_ml.formats.beat_table import Labels, labels_of
+from fpcg_ml.formats.cells import is_readout
 from fpcg_ml.formats.detect import blaming
 from fpcg_ml.formats.label_columns import time_columns, times_in
 from fpcg_ml.formats.shared_table import rows_of
@@ -134,6 +135,8 @@ def _is_table(path: Path) -> bool:
 @lru_cache(maxsize=1)
 def _beat_sheet(text: str) -> Sheet:
     """Cached, since one table may serve a thousand recordings."""
+    # A line such as `BPM 135` sums the beats up, while `pulse 0.3` may be one of them.
+    text = re.sub(r"(?im)^.*bpm.*", lambda line: "" if is_readout(line[0]) else line[0], text)
     # Audacity puts a label's frequencies on a line below it.
     text = re.sub(r'(?m)^"?\\"?[\t,; ].*$', "", text)
     if re.match(r" *(Elapsed time|Time) +Sample # +Type", text):  # rdann's names do not fit its columns.

@@ -69,7 +69,9 @@ def parse_sheet(text: str, is_header: Callable[[list[str]], bool]) -> Sheet:
         if 1 < len(words) == len(below) and accepts(words) and re.search(r"^\s*\d", text, re.M):
             return _sheet([(line, " ".join(cells).split()) for line, cells in rows], at, None)
     for delimiter in ("\t", ";"):
-        if delimiter in text:
+        parted = [line for line in text.splitlines() if delimiter in line]
+        # A mark that only a title has does not part the rows.
+        if 2 * len(parted) > len(rows) or any(re.match(r"\W*\d", line) for line in parted):
             return _sheet(_rows(text, delimiter), None, delimiter)
     if re.search(r"\.\d*,|, |,.*,|,\d+\.\d|,[^\W\d]|[^\W\d]\d*,", text):
         return _sheet(_rows(text, ","), None, ",")
@@ -124,9 +126,12 @@ def _is_axis_unit(word: str) -> bool:
     return bool(seconds_per(word)) or word in ("sample", "samples")
 
 
-def _is_units(cells: list[str]) -> bool:
-    """Whether a row below the header holds units, such as `s` and `bpm`."""
-    return any(map(_is_axis_unit, cells)) and not any(re.search(r"\d", cell) for cell in cells)
+def _is_units(cells: list[str], below: list[str]) -> bool:
+    """Whether a row holds units, such as `s` and `bpm`. `1e-1 s` is a time if `5e-1 s` stands below it."""
+    return any(map(_is_axis_unit, cells)) and not any(
+        re.search(r"\d", cell) and (not seconds_per(cell) or under[-1:].isalpha())
+        for cell, under in zip(cells, below, strict=True)
+    )
 
 
 def _sheet(rows: list[tuple[int, list[str]]], header: int | None, delimiter: str | None) -> Sheet:
@@ -149,7 +154,7 @@ def _sheet(rows: list[tuple[int, list[str]]], header: int | None, delimiter: str
                 "Put quotation marks around a cell that holds the separator."
             )
     body = [(line, (cells + [""] * width)[:width]) for line, cells in body]
-    if names and body and _is_units(units := _snake(body[0][1])):
+    if names and body and _is_units(units := _snake(body[0][1]), body[:2][-1][1]):
         names = [
             f"{name}_{unit}" if _is_axis_unit(unit) and unit not in name.split("_") else name
             for name, unit in zip(names, units, strict=True)

@@ -84,9 +84,9 @@ def _unit_s(properties: dict[str, Any]) -> float:
 
 
 def _rate(properties: dict[str, Any]) -> float | None:
-    """LabVIEW writes an increment of 1 where the waveform had no timing."""
+    """LabVIEW writes an increment of 1 s where the waveform had no timing."""
     step = properties.get("wf_increment")
-    if not isinstance(step, int | float) or step == 1 or not 1e-9 < step < 1e9:
+    if not isinstance(step, int | float) or not 1e-9 < step < 1e9:
         return None
     step_s = step * _unit_s(properties)
-    return simplest_rate((1 - 2e-7) / step_s, (1 + 2e-7) / step_s)
+    return None if step_s == 1 else simplest_rate((1 - 2e-7) / step_s, (1 + 2e-7) / step_s)

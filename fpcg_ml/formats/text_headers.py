@@ -15,6 +15,8 @@ _NUMBER = (
     r"(?P<value>\d{1,2}[, ']\d{3}(?:\.\d+)?(?!\d)"
     r"|(?:\d{1,12}(?:[.,]\d{1,20})?|\.\d{1,20})(?:e[-+]?\d{1,3})?)"
 )
+_TIMES = r" ?(?:\^|\*\*?|\u00d7) ?[-\d({]|[\u00b2\u00b3\u2074\u207b]"
+"""What follows the 10 of `10^3` or the 2 of `2*10^3`, neither of which is the value."""
 _HZ = r"k?hz|k?hertz|k?sps|k?sa?/s(?:ec)?|samples? ?(?:/|per) ?s(?:ec(?:ond)?)?"
 _SECONDS = r"(?:m|u|\u00b5|\u03bc|milli|micro)?s(?:ec(?:ond)?s?)?"
 _RATE_KEY = (
@@ -34,7 +36,8 @@ _STATEMENTS = [
         *(
             rf"(?<![^\W_])(?:{key})(?:[ _]?(?:in ?)?[(\[]?(?P<unit>{units})[)\]]?)?"
             rf"(?: (?:is|of|was|-(?= )))?[\s:=,;|>\"']{{1,12}}"
-            rf"{_NUMBER}(?:[\s,;\"'(\[]{{0,3}}(?P<after>{units})\b|(?![.,]?\d| ?[a-z%]+(?![\w ]*[:=])))"
+            rf"{_NUMBER}(?:[\s,;\"'(\[]{{0,3}}(?P<after>{units})\b"
+            rf"|(?![.,]?\d|{_TIMES}| ?[a-z%]+(?![\w ]*[:=])))"
             for key, units in ((_RATE_KEY, _HZ), (_STEP_KEY, _SECONDS))
         ),
         rf"(?<![\w.,]){_NUMBER} ?(?P<unit>(?P<after>{_SECONDS})) ?(?:/|per) ?sample",

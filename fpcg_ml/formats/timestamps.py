@@ -21,7 +21,13 @@ _SECONDS_PER_UNIT = {
     **dict.fromkeys(("h", "hr", "hour", "hours"), 3600.0),
     "days": 86400.0,
 }
-_POWER_OF_TEN = re.compile(r"(?<![\d./-])(?:10 ?(?:\^|\*\*)?[({]?|1e)[-\u2212]0?(\d)(?!\d)", re.IGNORECASE)
+# A copied 10^-3 may have lost its caret, but the 10-3 in a date is no power.
+_POWER_OF_TEN = re.compile(
+    r"(?:(?<![a-z])[x\u00d7*\u00b7] ?)?(?<![\d.])"
+    r"(?:10 ?(?:\^|\*\*) ?[({]?|1(?:\.0+)?e|(?<![/-])10 ?[({]?(?=-))([-+]?0?\d)(?![\d.-])[)}]?",
+    re.IGNORECASE,
+)
+_SUPERSCRIPTS = re.compile(r"[\u207a\u207b\u2070\u00b9\u00b2\u00b3\u2074-\u2079]+")
 _TIME_WORDS = re.compile(r"time(stamp)?s?|timer|datetime|elapsed|zeit|temps|ti?empo|czas|[c\u010d]as|tijd")
 _CLOCK = re.compile(
     r"\[?(?:(?P<date>\d{1,4}[-/.]\d{1,2}[-/.]\d{1,4}|\d\d?[- ][a-z]{3,9}[- ]\d{4}"
@@ -33,14 +39,29 @@ _CLOCK = re.compile(
 
 
 def seconds_per(unit: str | None) -> float | None:
-    return _SECONDS_PER_UNIT.get(re.sub(r"(?<=\w)[ _-](?=sec)", "", (unit or "").strip().lower()))
+    """The seconds in a unit of time, such as `ms` or `10^-3 s`. None for anything else."""
+    plain, power = _without_power(unit or "")
+    scale_s = _SECONDS_PER_UNIT.get(re.sub(r"(?<=\w)[ _-](?=sec)", "", plain.strip(" ()[]\t\r\n").lower()))
+    return scale_s and scale_s * 10.0**power
+
+
+def _without_power(text: str) -> tuple[str, int]:
+    """`10^-3 s` is s and -3."""
+    spelled = _SUPERSCRIPTS.sub(lambda raised: "^" + unicodedata.normalize("NFKC", raised[0]), text)
+    match = _POWER_OF_TEN.search(spelled := re.sub("[\u2010-\u2013\u2212]", "-", spelled))
+    return (spelled.replace(match[0], " ", 1), int(match[1])) if match else (text, 0)
 
 
 def words_of(name: str) -> list[str]:
-    """`ElapsedTime_ms` is elapsed, time, ms. A unit such as `milli-seconds` or `mSec` stays one word."""
+    """`ElapsedTime_ms` is elapsed, time, ms. A unit such as `milli-seconds` or `10^-3 s` stays one word."""
+    plain, power = _without_power(name)
+    if plain != name and any(map(seconds_per, words := words_of(plain))):
+        return [f"1e{power}{word}" if seconds_per(word) else word for word in words]
     name = re.sub(r"(?<![A-Za-z])([mun])S(?=ec|\b)", r"\1s", name)
     name = re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name).lower()
-    return re.findall(r"[^\W_]+", re.sub(r"(milli|micro|nano)[ _-](?=sec)", r"\1", name))
+    return re.findall(
+        r"[^\W_]+", re.sub(r"(milli|micro|nano|\b[mun\u00b5\u03bc](?!_))[ _-](?=sec)", r"\1", name)
+    )
 
 
 def is_time_word(word: str) -> bool:
@@ -49,12 +70,10 @@ def is_time_word(word: str) -> bool:
 
 
 def stated_scale_s(name: str, unit: str | None = None) -> float | None:
-    """Seconds per unit, if `unit` or a word of `name` is a unit of time, such as `ms` or `10^-3 s`."""
-    power = _POWER_OF_TEN.search(unicodedata.normalize("NFKC", f"{name} {unit or ''}"))
+    """Seconds per unit, if a word of `unit` or else of `name` is a unit of time."""
     # Outside brackets, `day` is no unit: think of time_of_day.
-    words = words_of(re.sub(r"(?i)[(\[]d(ay)?[)\]]", " days", name))
-    scale_s = next(filter(None, map(seconds_per, [unit, *reversed(words + words_of(unit or ""))])), None)
-    return scale_s / 10 ** int(power[1]) if scale_s and power else scale_s
+    words = words_of(re.sub(r"(?i)[(\[]d(ay)?[)\]]", " days", name) + f" {unit or ''}")
+    return next(filter(None, map(seconds_per, reversed(words))), None)
 
 
 def time_scale(name: str, unit: str | None = None) -> float | None:

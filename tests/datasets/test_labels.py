@@ -15,6 +15,7 @@ from tests.formats.writers import annotation_bytes, noise, put, write_xlsx
 
 BEATS_S = (0.3 + np.arange(33) * 60 / 135).round(3)
 MOTHER_S = (0.5 + np.arange(18) * 0.77).round(3)
+SIZES = np.linspace(0.04, 0.14, 33)
 GRID_S = np.arange(1500) / 100
 SINCE_S = (GRID_S - 0.3 + 0.035) % (60 / 135)
 GRID_STATES = np.digitize(SINCE_S, [0, 0.07, 0.2, 0.25])
@@ -35,6 +36,10 @@ def each(template, beats_s=BEATS_S):
         + "\n"
         for n, t in enumerate(beats_s)
     )
+
+
+def sized(values):
+    return "".join(f"{t}\t{value:.4f}\n" for t, value in zip(BEATS_S, values, strict=True))
 
 
 def truth_of(tmp_path, text):
@@ -117,6 +122,19 @@ LAYOUTS = {
     "bare times and confidences": each("{t},0.9"),
     "bare grades of quality": "".join(f"{t},{1 + n * n % 7 % 3}\n" for n, t in enumerate(BEATS_S)),
     "days of gestation": "days,time_s\n" + each("252,{t}"),
+    "headed amplitudes": "time_s\tamplitude\n" + sized(SIZES),
+    "bare amplitudes, one below zero": sized([-0.05, *SIZES[1:]]),
+    "sounds I and II": each("{a}\t{b}\tI\n{c}\t{d}\tII"),
+    "numbered tones in milliseconds": "time_ms,sound\n"
+    + each("{ms},tone I {n}")
+    + each("{ms},tone II {n}", BEATS_S + 0.19),
+    "sounds SI and a few SII": each("{t},SI") + each("{c},SII", BEATS_S[::2]),
+    "a power of ten": "time [10^-3 s]\n" + each("{ms}"),
+    "a raised power of ten": "sound;Onset (\u00d710\u207b\u00b3 s)\n" + each("S1;{ms}"),
+    "a power of ten in a row of units": "time,sound\n10^-3 s,-\n" + each("{ms},S1"),
+    "a rate above and below": "BPM 135\n" + each("{t}") + "BPM: 135.2\n",
+    "a rate above bare spans": "135 bpm\n" + each("{a} {b}"),
+    "a title with another separator": "Visit\t3\n" + each("{t},S1"),
     "a title": "Beat labels\ntime_s\n" + each("{t}"),
 }
 
@@ -156,6 +174,25 @@ def test_a_mistyped_beat_stays_where_it_fits_the_rhythm(tmp_path, usual, slip):
     assert f"2 label(s) such as {slip!r}" in notes[0]
 
 
+def test_beats_that_may_be_second_sounds_get_a_note(tmp_path):
+    notes = []
+    assert_allclose(read_beats(put(tmp_path / "a.txt", each("{t},II")), notes=notes), BEATS_S)
+    assert "second sounds" in notes[0]
+
+
+def test_a_first_time_that_looks_like_a_unit_is_a_beat(tmp_path):
+    assert_allclose(read_beats(put(tmp_path / "a.txt", "time\n1.0e-01 s\n5.4e-01 s\n")), [0.1, 0.54])
+
+
+@pytest.mark.parametrize("template", ["{a}\t{b}\tS1", "{a}\t0.06\tS1"])
+@pytest.mark.parametrize(("row", "first_s"), [("\t0.33\tS1\n", []), ("0.27\t\tS1\n", [0.27])])
+def test_an_empty_cell_moves_no_other_beat(tmp_path, template, row, first_s):
+    notes = []
+    beats_s = read_beats(put(tmp_path / "a.txt", row + each(template, BEATS_S[1:])), notes=notes)
+    assert_allclose(beats_s, [*first_s, *BEATS_S[1:]])
+    assert "line 1" in notes[-1]
+
+
 def test_unlabelled_stretches(tmp_path):
     kept = BEATS_S[(BEATS_S < 2) | ((BEATS_S > 4) & (BEATS_S < 6)) | (BEATS_S > 12)]
     truth = truth_of(tmp_path, each("{t}\t{t}\tS1", kept) + "2\t3.5\tunlabelled\n3\t4\tsignal loss\n")
@@ -170,6 +207,10 @@ def test_unlabelled_stretches(tmp_path):
         (each("{c}\t{d}\tS2"), "None of its 33 labels"),
         (each("{t}\t{t}\tmother"), "only the mother's"),
         (each("{t}\t{t}\tA\n{c}\t{c}\tB"), "unclear which are beats"),
+        (each("{t},I") + each("{t},II", 0.4 + np.arange(33) * 60 / 142), "unclear which are beats"),
+        (each("{t},II\n{c},I"), "unclear which are beats"),
+        (each("{a},I\n{b},II\n{c},III\n{d},IV"), "unclear which are beats"),
+        (sized(SIZES), "durations, which move the beats, or amplitudes"),
         (each("{a}\t{b}\t0\n{b}\t{c}\t1\n{c}\t{d}\t2\n{d}\t{e}\t3"), "codes 0, 1, 2, 3"),
         ("time_s,label\n" + each("{t},0\n{c},1"), "codes 0, 1"),
         (each("{t},1") + each("{t},2", MOTHER_S), "codes 1, 2"),

@@ -122,13 +122,37 @@ def test_a_loose_electrode_keeps_its_time(tmp_path, template, start, mark):
 
 
 @pytest.mark.parametrize("template", ["{b:.0f}", "{a:.0f},{b:.0f}", "{a:.0f} {b:.0f}"])
-@pytest.mark.parametrize(("every", "line"), [(1, "BPM: 135"), (450, "BPM: 135"), (70, "HR=135 bpm, IBI=444")])
+@pytest.mark.parametrize(
+    ("every", "line"),
+    [
+        (1, "BPM: 135"),
+        (450, "BPM: 135"),
+        (70, "HR=135 bpm, IBI=444"),
+        (1, "BPM 135"),
+        (450, "BPM 135"),
+        (70, "BPM,135"),
+    ],
+)
 def test_a_rate_that_a_sketch_prints_between_samples_is_no_sample(tmp_path, template, every, line):
     lines = rows(template, COUNTS).splitlines() * 3
     text = "".join(f"{row}\n" + f"{line}\n" * (n % every == 0) for n, row in enumerate(lines, 1))
     recording = read_recording(put(tmp_path / "a.log", text), abdominal=template.count("{"), fs=500)
     assert_array_equal(recording.signals[0], np.tile(COUNTS[1], 3))
     assert any(line[:2] in note for note in recording.meta["notes"])
+
+
+@pytest.mark.parametrize("channel", [1, 2])
+def test_a_line_of_words_gives_no_sample_to_any_channel(tmp_path, channel):
+    body = rows("{a:.0f} {b:.0f}", COUNTS)
+    recording = read_recording(put(tmp_path / "a.log", f"{body}135 bpm\n{body}"), abdominal=channel, fs=500)
+    assert_array_equal(recording.signals[0], np.tile(COUNTS[channel - 1], 2))
+    with pytest.raises(FpcgError, match="'Gain' in column 1"):
+        read_recording(put(tmp_path / "a.log", f"{body}Gain 2\n{body}"), abdominal=channel, fs=500)
+
+
+def test_numbered_names_are_no_readout(tmp_path):
+    path = put(tmp_path / "a.csv", "Pulse 1,Pulse 2\n" + rows("{a},{b}"))
+    assert read_recording(path, abdominal="1,2", fs=500).layout.names == ("Pulse 1", "Pulse 2")
 
 
 @pytest.mark.parametrize("first", [0, 3])

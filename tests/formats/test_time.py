@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 import soundfile
 from numpy.testing import assert_allclose, assert_array_equal
+from scipy.io import savemat
 
 from fpcg_ml.errors import FpcgError
 from fpcg_ml.formats import read_recording
@@ -312,9 +313,31 @@ def test_a_value_below_its_title_is_no_sample(tmp_path, titles):
         ("Time (x10\u207b\u00b3 s)", 1e-3),
         ("time / 10^{-2} s", 1e-2),
         ("time [10**-1 ms]", 1e-4),
+        ("t/10^-3 s", 1e-3),
+        ("time [10 ^ \u20133 s]", 1e-3),
+        ("time x10^-3 (s)", 1e-3),
+        ("time (10-3 s)", 1e-3),
+        ("time (10\u00b3 us)", 1e-3),
+        ("time (m sec)", 1e-3),
         ("time 2024-10-3 (s)", 1.0),
     ],
 )
 def test_a_power_of_ten_is_part_of_the_unit_of_time(tmp_path, title, unit_s):
     recording = read_recording(stamped(tmp_path, TRUE_S / unit_s, f"{title},pcg"))
     assert (recording.layout.fs, recording.layout.names) == (500, ("pcg",))
+
+
+@pytest.mark.parametrize(("unit", "step"), [("10^-3 s", 2), ("1e-6 s", 2000), ("ms", 2), ("10^-3 s", 1)])
+def test_every_format_knows_the_same_units_of_time(tmp_path, unit, step):
+    times = step * np.arange(6000.0)
+    savemat(tmp_path / "step.mat", {"x": SIGNAL, "isi": step, "isi_units": unit})
+    savemat(tmp_path / "times.mat", {"x": SIGNAL, "t": times, "t_unit": unit})
+    put(tmp_path / "step.tdms", tdms_bytes({"x": (SIGNAL, {"wf_increment": step, "wf_xunit_string": unit})}))
+    put(tmp_path / "times.tdms", tdms_bytes({"time": (times, {"unit_string": unit}), "x": (SIGNAL, {})}))
+    stamped(tmp_path, times, f"time,x\n{unit},-")
+    assert [read_recording(path).layout.fs for path in tmp_path.iterdir()] == [1000 if step == 1 else 500] * 5
+
+
+@pytest.mark.parametrize("title", ["fs = 10^3 Hz", "fs = 2*10^3", "fs: 10\u00b3 Hz"])
+def test_part_of_a_number_is_no_rate(title):
+    assert rates_in(title) == []
