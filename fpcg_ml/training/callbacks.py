@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any
 
 import torch
-from lightning import LightningModule, Trainer
+from lightning import Callback, LightningModule, Trainer
 from lightning.pytorch.callbacks import Checkpoint
 from lightning.pytorch.loggers import Logger
 from lightning.pytorch.plugins.environments import LightningEnvironment
@@ -25,10 +25,17 @@ _OWN_METRICS = ("train/loss", "train/lr", "val/loss", "epoch")
 
 
 def quiet_lightning() -> None:
-    """Its tips concern loggers, GPUs and loader workers, which the docs cover."""
+    """Its tips concern loggers, GPUs and loader workers, which the docs cover. Callbacks still speak."""
     for name in ("lightning", "lightning.pytorch", "lightning.fabric"):
         logging.getLogger(name).setLevel(logging.WARNING)
+    for name in ("lightning.pytorch.callbacks", "lightning.pytorch.utilities.rank_zero"):
+        logging.getLogger(name).setLevel(logging.INFO)
+        logging.getLogger(name).addFilter(_is_no_tip)
     warnings.filterwarnings("ignore", module="lightning")
+
+
+def _is_no_tip(record: logging.LogRecord) -> bool:
+    return record.levelno > logging.INFO or Path(record.pathname).parent.name == "callbacks"
 
 
 class TrackEpochs(Checkpoint):
@@ -87,6 +94,14 @@ class TrackEpochs(Checkpoint):
             self._bar.close()
         if trainer.world_size > 1 and trainer.is_global_zero:  # this process's tracker ends with it
             self.tracker.sync()
+
+
+class LogShortRuns(Callback):
+    """Monitors log every 50 steps, which a short training never reaches. They get ten turns at least."""
+
+    def on_train_start(self, trainer: Trainer, _: LightningModule) -> None:
+        if 0 < (steps := trainer.estimated_stepping_batches) < 500:
+            trainer.log_every_n_steps = max(1, int(steps) // 10)  # type: ignore[attr-defined]
 
 
 class TrackerLogger(Logger):

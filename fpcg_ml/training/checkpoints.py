@@ -71,6 +71,10 @@ def stored_optimizer(path: Path, asked: Settings) -> Settings:
 def check_checkpoint(path: Path, loop: torch.nn.Module, recipe: list[str], max_epochs: int) -> int:
     """The epochs that it has had, if `loop` can go on from it with this optimizer and scheduler."""
     content = read_checkpoint(path)
+    if content.get("is_pruned"):
+        raise FpcgError(
+            "The checkpoint is of a pruned network, and a resume cannot bring back its masks. Use init_from."
+        )
     try:
         loop.load_state_dict(content["state_dict"])
     except RuntimeError as error:

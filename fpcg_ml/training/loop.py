@@ -1,24 +1,31 @@
 """The Lightning modules that run a task, and end on its best validation epoch."""
 
-import copy
 import itertools
 import math
 from collections.abc import Callable, Iterable
-from typing import Any
+from typing import Any, TypeVar
 
 import torch
 from lightning import LightningModule
+from lightning.pytorch.callbacks import (
+    GradientAccumulationScheduler,
+    StochasticWeightAveraging,
+    WeightAveraging,
+)
 from torch import Tensor
 from torch.optim.lr_scheduler import ReduceLROnPlateau
 
 from fpcg_ml.errors import DivergenceError, FpcgError
-from fpcg_ml.training import components
+from fpcg_ml.tracking.processes import say
+from fpcg_ml.training import components, pruning
 from fpcg_ml.training.settings import Settings
 from fpcg_ml.training.tasks.base import Batch, Task
 from fpcg_ml.training.tasks.canceller import CancellerTask
 
 Report = Callable[[dict[str, float], int], None]
 """Takes metrics and their epoch. Epoch 0 is the module before training."""
+_Kind = TypeVar("_Kind")
+_NO_BEST = {"loss": math.inf, "weights": None, "epoch": 0}
 
 
 def cast(batch: Batch, module: torch.nn.Module) -> Batch:
@@ -45,13 +52,24 @@ class Loop(LightningModule):
         self._optimizer, self._scheduler = optimizer, scheduler
         self._validation, self._start_competes, self._report = validation, start_competes, report
         self._seed = torch.initial_seed()
-        self._best: dict[str, Any] = {"loss": math.inf, "weights": None, "epoch": 0}
+        self._best: dict[str, Any] = dict(_NO_BEST)
         self._sums: dict[str, list[float]] = {"train": [0.0, 0.0], "val": [0.0, 0.0]}
         self._validated: dict[str, Tensor] = {}
         """The weights that the last validation ran on."""
-        self._validated_step = self._epoch = self._span = 0
+        self._stepped: dict[str, Tensor] = {}
+        """The weights after the last batch, if that ended an epoch or the training."""
+        self._names = set(self.module.state_dict())
+        self._validated_step = self._epoch = self._span = self._pruned = 0
         self._has_begun = False
         self._schedule_interval = "epoch"
+
+    @property
+    def backbone(self) -> Any:
+        """Where BackboneFinetuning looks for it."""
+        return self.module.backbone
+
+    def _callback(self, kind: type[_Kind]) -> _Kind | None:
+        return next((each for each in self.trainer.callbacks if isinstance(each, kind)), None)  # type: ignore[attr-defined]
 
     def configure_optimizers(self) -> Any:
         groups = list(self.task.parameter_groups(self._optimizer["lr"]))
@@ -82,7 +100,11 @@ class Loop(LightningModule):
         return {"optimizer": optimizer, "lr_scheduler": settings}
 
     def _total_steps(self) -> int:
-        return max(1, int(self.trainer.estimated_stepping_batches))
+        steps, epochs = self.trainer.estimated_stepping_batches, self.trainer.max_epochs or -1
+        if epochs > 0 and (plan := self._callback(GradientAccumulationScheduler)):
+            sizes = map(plan.get_accumulate_grad_batches, range(epochs))
+            steps = min(steps, sum(math.ceil(self.trainer.num_training_batches / size) for size in sizes))
+        return max(1, int(steps))
 
     def _total_epochs(self) -> int:
         epochs = self.trainer.max_epochs or -1
@@ -94,13 +116,28 @@ class Loop(LightningModule):
 
     def on_train_start(self) -> None:
         self._validated_step, self._has_begun = self.global_step, True
-        if _span_of(scheduler := self.lr_schedulers()) != self._span:
+        if (swa := self._callback(StochasticWeightAveraging)) and swa.swa_start >= swa.swa_end:
+            raise FpcgError(
+                "StochasticWeightAveraging would have fewer than two epochs to average. "
+                "Raise trainer.max_epochs, or lower its swa_epoch_start."
+            )
+        if (scheduler := self.lr_schedulers()) and _span_of(scheduler) != self._span:
             raise FpcgError(
                 f"The checkpoint's {type(scheduler).__name__} was planned for another length. "
                 "Resume with the first run's length, or start a new schedule with init_from."
             )
         if self.global_step == 0 and self._validation is not None:
             self._validate_now(may_win=self._start_competes)
+
+    def on_train_epoch_start(self) -> None:
+        if (swa := self._callback(StochasticWeightAveraging)) and self.current_epoch > swa.swa_end:
+            self.zero_grad()  # or the step that ends its pass for BatchNorm would move the average
+        groups = self.trainer.optimizers[0].param_groups
+        if len(getattr(self.lr_schedulers(), "base_lrs", groups)) != len(groups):
+            raise FpcgError(
+                "A callback gave the optimizer more weights, which its scheduler cannot follow. "
+                "Set scheduler=none."
+            )
 
     def on_train_batch_start(self, _: Batch, index: int) -> None:
         # Dropout and the like then draw the same numbers in a resumed run as in an unbroken one.
@@ -112,9 +149,15 @@ class Loop(LightningModule):
     def training_step(self, batch: Batch, _: int) -> Tensor | None:
         return self._counted("train", self.task.loss(batch), batch)
 
+    def on_train_batch_end(self, _: Any, __: Batch, index: int) -> None:
+        trainer = self.trainer
+        is_last = index + 1 >= trainer.num_training_batches or 0 < trainer.max_steps <= self.global_step
+        self._stepped = self._weights() if is_last or trainer.should_stop else {}
+
     def validation_step(self, batch: Batch, _: int) -> None:
         if not self._sums["val"][1]:  # now, since a callback may swap averaged weights in for the validation
-            self._validated = copy.deepcopy(self.module.state_dict())
+            self._note_pruning()
+            self._validated = self._weights()
         self._counted("val", self.task.loss(batch), batch)
 
     def on_validation_epoch_end(self) -> None:
@@ -124,6 +167,7 @@ class Loop(LightningModule):
             self._judge(loss)
 
     def on_train_epoch_end(self) -> None:
+        self._note_pruning()
         metrics = {
             "train/loss": self._mean("train"),
             "train/lr": self.trainer.optimizers[0].param_groups[0]["lr"],
@@ -132,15 +176,55 @@ class Loop(LightningModule):
         self._tell(metrics)
 
     def on_train_end(self) -> None:
-        # A limit on steps or time, sparse validation or averaging can leave weights that nobody judged.
-        is_changed = any(
-            not torch.equal(x, self._validated.get(name, x)) for name, x in self.module.named_parameters()
-        )
-        self._keep_the_best(is_changed or self._validated_step != self.global_step)
+        pruning.make_permanent(self.module, self._names)
+        if changed := self._names ^ self.module.state_dict().keys():
+            raise FpcgError(
+                f"A callback added or removed {min(changed)}, so the weights no longer fit the network's "
+                "config. Have it undo that in on_train_end, or make the change in the network's __init__."
+            )
+        # WeightAveraging has its average validated in every epoch, so the best of those is the one to keep.
+        is_replaced = self._differs_from(self._stepped) and not self._callback(WeightAveraging)
+        if self._has_swa_average() or is_replaced:
+            self._keep_the_last()
+        else:  # a limit on steps or time, sparse validation or averaging can leave weights that nobody judged
+            self._keep_the_best(
+                self._differs_from(self._validated) or self._validated_step != self.global_step
+            )
 
     def on_fit_end(self) -> None:
         if not self._has_begun:  # Lightning skips the training's hooks if the checkpoint had finished it
+            self._has_swa_average()
             self._keep_the_best(is_unjudged=self.global_step > 0)
+
+    def _weights(self) -> dict[str, Tensor]:
+        return pruning.plain_weights(self.module, self._names)
+
+    def _differs_from(self, weights: dict[str, Tensor]) -> bool:
+        return any(not torch.equal(x, weights.get(name, x)) for name, x in self.module.named_parameters())
+
+    def _note_pruning(self) -> None:
+        """Epochs with more weights must not win, or the pruning would be undone."""
+        pruned = sum(int((mask == 0).sum()) for mask in pruning.masks_of(self.module, self._names).values())
+        if pruned > self._pruned:
+            self._pruned, self._best, self._validated_step = pruned, dict(_NO_BEST), -1
+            self._tell({"train/pruned": 100 * pruned / sum(x.numel() for x in self.module.parameters())})
+
+    def _has_swa_average(self) -> bool:
+        """At the training's end. Raises FpcgError if one was asked for, and the module has not got it."""
+        swa = self._callback(StochasticWeightAveraging)
+        if swa and (swa.n_averaged is None or self.current_epoch < (self.trainer.max_epochs or 0)):
+            raise FpcgError(
+                "StochasticWeightAveraging gave no average, as the training stopped early or had no "
+                "epoch left. Let it run its last epochs, or use WeightAveraging or EMAWeightAveraging."
+            )
+        return swa is not None
+
+    def _keep_the_last(self) -> None:
+        is_judged = self._validated_step == self.global_step and not self._differs_from(self._validated)
+        if self._validation is not None and not is_judged:
+            self._validate_now(may_win=False)
+        if self.trainer.is_global_zero:
+            say("Keeping the last weights, since a callback has set them.")
 
     def _keep_the_best(self, is_unjudged: bool) -> None:
         if is_unjudged and self._validation is not None:
@@ -152,6 +236,7 @@ class Loop(LightningModule):
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         names = recipe_names(self._optimizer, self._scheduler)
         checkpoint |= {"best": self._best, "recipe": names, "optimizer": dict(self._optimizer)}
+        checkpoint["is_pruned"] = bool(pruning.masks_of(self.module, self._names))
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         self._best, self._epoch = checkpoint["best"], checkpoint["epoch"] + 1

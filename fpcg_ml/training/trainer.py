@@ -7,12 +7,13 @@ import socket
 import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import lightning
 import torch
 from lightning.fabric.utilities.exceptions import MisconfigurationException
-from lightning.pytorch.callbacks import EarlyStopping, ProgressBar
+from lightning.pytorch.callbacks import EarlyStopping, LearningRateFinder, ProgressBar
 from lightning.pytorch.loggers import Logger
 from lightning.pytorch.plugins.environments import LightningEnvironment
 from torch.utils.data import DataLoader
@@ -24,15 +25,19 @@ from fpcg_ml.tracking.processes import say
 from fpcg_ml.tracking.tracker import Tracker
 from fpcg_ml.tracking.user_code import users_errors
 from fpcg_ml.training import components
-from fpcg_ml.training.callbacks import LocalDdp, TrackEpochs, TrackerLogger, quiet_lightning
+from fpcg_ml.training.callback_checks import Configured, checked_callbacks
+from fpcg_ml.training.callbacks import LocalDdp, LogShortRuns, TrackEpochs, TrackerLogger, quiet_lightning
 from fpcg_ml.training.checkpoints import CHECKPOINT, check_checkpoint, find_checkpoint, stored_optimizer
 from fpcg_ml.training.loop import Loop, TruncatedLoop, recipe_names
+from fpcg_ml.training.rate_search import SearchLoop, rate_to_use
 from fpcg_ml.training.settings import Recipe, Settings, check_whole
 from fpcg_ml.training.tasks.base import Task
 from fpcg_ml.training.tasks.canceller import CancellerTask
 from fpcg_ml.training.windows import EpochOrder, Windows
 
 _HALF_PRECISIONS = ("bf16-true", "16-true")
+_OF_A_SEARCH = ("accelerator", "precision", "accumulate_grad_batches", "limit_train_batches")
+"""The trainer's settings that a search for the learning rate shares."""
 
 
 @dataclass(frozen=True)
@@ -56,12 +61,17 @@ def train(training: Training, loader: DataLoader, validation: DataLoader | None,
     is_first = training.slot == training.fitted[0]
     artifact = CHECKPOINT if is_first else CHECKPOINT.replace("last", f"last_{training.slot}")
     epochs = TrackEpochs(tracker, artifact, "" if is_first else f"{training.slot}/", is_verbose)
+    configured = checked_callbacks(recipe, training.task, training.asked_of_optimizer)
+    finder = next((each for each in configured if isinstance(each.callback, LearningRateFinder)), None)
+    callbacks = [each.callback for each in configured if each is not finder]
     checkpoint = find_checkpoint(
         tracker, artifact, recipe.resume, f"tags.{training.slot} = '{training.name}'"
     )
     if checkpoint:
         kept = stored_optimizer(checkpoint, training.asked_of_optimizer)
         recipe = replace(recipe, optimizer={**(recipe.optimizer or {}), **kept})
+    elif finder:
+        recipe = _with_found_rate(training, finder, loader, epochs.prefix)
     loop = _loop(replace(training, recipe=recipe), loader, validation, epochs)
     if checkpoint:
         names = recipe_names(recipe.optimizer or {}, recipe.scheduler)
@@ -74,7 +84,7 @@ def train(training: Training, loader: DataLoader, validation: DataLoader | None,
     constants = {name: x.clone() for name, x in module.named_buffers() if name not in before}
     with warnings.catch_warnings():
         quiet_lightning()
-        trainer = _trainer(training, epochs, has_validation=validation is not None)
+        trainer = _trainer(training, _attachments(training, callbacks, epochs, validation))
         if trainer.strategy.root_device.type == "mps":
             module.float()
         _warn_of_emulated_precision(trainer)
@@ -86,9 +96,26 @@ def train(training: Training, loader: DataLoader, validation: DataLoader | None,
         module.get_buffer(name).data = x
     if all(torch.equal(x, before[name]) for name, x in module.state_dict().items()) and not checkpoint:
         if not training.start_competes:
-            raise FpcgError("The training changed no weight. Check the trainer's limits, and the loss.")
+            suspects = "the callbacks' settings, " * bool(callbacks)
+            raise FpcgError(
+                f"The training changed no weight. Check {suspects}the trainer's limits, and the loss."
+            )
         tracker.set_tags({"kept_start": "true"})
         say(f"No epoch beat the starting weights of {training.slot}={training.name}, so those are scored.")
+
+
+def _with_found_rate(training: Training, finder: Configured, loader: DataLoader, prefix: str) -> Recipe:
+    recipe, optimizer = training.recipe, training.recipe.optimizer or {}
+    settings = {key: recipe.trainer.get(key) for key in _OF_A_SEARCH} | {"devices": 1, "max_epochs": -1}
+    own = {"callbacks": [finder.callback], "logger": False, "enable_checkpointing": False}
+    with warnings.catch_warnings(), users_errors("The search for a learning rate failed"):
+        quiet_lightning()
+        trainer = _trainer(replace(training, recipe=replace(recipe, trainer=settings)), own)
+        _fit(trainer, SearchLoop(training.task, optimizer), loader, None, None)
+    if isinstance(loader.sampler, EpochOrder):
+        loader.sampler.set_epoch(0)
+    lr = rate_to_use(finder, optimizer["lr"], partial(training.tracker.log_metrics, prefix=prefix))
+    return replace(recipe, optimizer={**optimizer, "lr": lr})
 
 
 def _loop(training: Training, loader: DataLoader, validation: DataLoader | None, epochs: TrackEpochs) -> Loop:
@@ -120,29 +147,39 @@ def _log_recipe(tracker: Tracker, recipe: Recipe) -> None:
     tracker.set_tags({"recipe": ", ".join(target.rpartition(".")[2] for target in targets)})
 
 
-def _trainer(training: Training, epochs: TrackEpochs, has_validation: bool) -> lightning.Trainer:
+def _attachments(
+    training: Training,
+    callbacks: list[lightning.Callback],
+    epochs: TrackEpochs,
+    validation: DataLoader | None,
+) -> dict[str, Any]:
+    """The trainer's arguments for callbacks and loggers."""
     recipe, tracker = training.recipe, training.tracker
-    settings = {
-        key: value for key, value in recipe.trainer.items() if key != "strategy" and value is not None
-    }
-    callbacks = components.build_all("callbacks", recipe.callbacks)
     where = {"save_dir": str(local_folder() / "logs"), "name": training.name, "version": tracker.run_id[:8]}
     loggers = components.build_all("logger", recipe.logger, **where)
-    for group, built, kind in (("callbacks", callbacks, lightning.Callback), ("logger", loggers, Logger)):
-        for each in (each for each in built if not isinstance(each, kind)):
-            raise FpcgError(f"{group} must name a Lightning {kind.__name__}, which {each!r:.60} is not.")
+    for each in (each for each in loggers if not isinstance(each, Logger)):
+        raise FpcgError(f"logger must name a Lightning Logger, which {each!r:.60} is not.")
     for each in (each for each in callbacks if isinstance(each, EarlyStopping)):
-        known = ["val/loss"] * has_validation + ["train/loss"]
+        known = ["val/loss"] * (validation is not None) + ["train/loss"]
         if each.monitor not in known and len(callbacks) == 1:
             raise FpcgError(
                 f"Early stopping cannot watch {each.monitor} here. Choose from: {', '.join(known)}."
             )
-    own: dict[str, Any] = {
-        "callbacks": [*callbacks, epochs],
+    return {
+        "callbacks": [*callbacks, *[LogShortRuns()] * (not recipe.trainer.get("log_every_n_steps")), epochs],
         "logger": [*loggers, TrackerLogger(tracker, epochs.prefix)],
+    }
+
+
+def _trainer(training: Training, attachments: dict[str, Any]) -> lightning.Trainer:
+    recipe, tracker = training.recipe, training.tracker
+    settings = {
+        key: value for key, value in recipe.trainer.items() if key != "strategy" and value is not None
+    }
+    own: dict[str, Any] = attachments | {
         "default_root_dir": tracker.artifacts / "lightning",
         "num_sanity_val_steps": 0,
-        "enable_progress_bar": any(isinstance(each, ProgressBar) for each in callbacks),
+        "enable_progress_bar": any(isinstance(each, ProgressBar) for each in attachments["callbacks"]),
         "enable_model_summary": False,
     }
     if isinstance(training.task, CancellerTask):

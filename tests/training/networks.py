@@ -98,6 +98,30 @@ class Clumsy(lightning.Callback):
         return module.absent
 
 
+class Rounding(lightning.Callback):
+    @torch.no_grad()
+    def on_train_end(self, trainer, module):
+        for weight in module.parameters():
+            weight.round_(decimals=1)
+
+
+class Averaging(lightning.pytorch.callbacks.StochasticWeightAveraging):
+    """Leaves its average in a file."""
+
+    def on_fit_end(self, trainer, module):
+        torch.save(self.state_dict()["average_model_state"], "average.pt")
+
+
+class Backboned(Energy):
+    @property
+    def backbone(self):
+        return self.bands
+
+
+def second_epoch(epoch):
+    return epoch == 1
+
+
 def unreduced(output, target):
     return (output - target).square()
 

@@ -50,8 +50,6 @@ def test_the_weights_of_a_loss_learn(project):
 
 
 def test_the_averaged_weights_that_were_validated_are_kept(project):
-    if not hasattr(pytest.importorskip("lightning.pytorch.callbacks"), "EMAWeightAveraging"):
-        pytest.skip("This Lightning is older")
     project.fpcg("run", *DETECTOR, "trainer.max_epochs=2")
     project.fpcg("run", *DETECTOR, "trainer.max_epochs=2", f"{CALLBACKS}.EMAWeightAveraging")
     project.fpcg("run", *DETECTOR, "trainer.max_epochs=1", "init_from=latest")
