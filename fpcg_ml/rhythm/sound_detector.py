@@ -20,6 +20,7 @@ _SHORTEST_HOP_S = 0.1
 _HYSTERESIS = 0.2
 _UNUSUAL_ODDS = 5.0
 _MOST_EASING = 2.5
+_PROVEN_BEATS = 8
 _PRESENT, _SECOND_HEART = 2, 3
 
 Hop = tuple[np.ndarray, np.ndarray, np.ndarray]
@@ -45,6 +46,8 @@ class _SoundState:
     final_frame: int = 0
     last_beat: float = -np.inf
     trusting: bool = False
+    usual_beats: int = 0
+    """How many beats at a usual rate the present trust has held."""
 
 
 @dataclass(frozen=True)
@@ -53,8 +56,8 @@ class SoundDetector(Detector):
 
     Trust begins at `min_quality`, and ends 0.2 below it. To begin outside `usual_bpm`, where most rhythms are
     the mother's or a multiple of hers, takes five times those odds; a trusted heart is followed anywhere.
-    A heart that was followed down to a slow rate sounds more like an adult's the longer it stays there, so
-    its trust ends only at `slow_quality`, if that is lower.
+    A heart that slows, after eight beats at a usual rate, sounds more like an adult's the longer it stays
+    there, so its trust ends only at `slow_quality`, if that is lower.
     `irregular_cost` lets the decoder follow early beats and pauses. It falls to 40 % as they recur.
     When trust begins, it reaches back `look_back_s` over the beats that would have kept it.
     A fourth cue is the logit of a second fetal heart, and `two_hearts_above` the threshold of its watch.
@@ -185,10 +188,9 @@ class SoundDetector(Detector):
             if state.twins.hears_two or not state.valid[frame - state.frames]:
                 state.doubtful = []
                 continue
-            quality = self._quality(state.cues, rows, beat)
-            state.trusting = quality >= self._needed_quality(
-                state.trusting, path[max(0, beat - 2) : beat + 3]
-            )
+            quality, near = self._quality(state.cues, rows, beat), path[max(0, beat - 2) : beat + 3]
+            state.trusting = quality >= self._needed_quality(state, near)
+            state.usual_beats = state.trusting * (state.usual_beats + self._is_usual(near))
             if not (state.trusting or (self.look_back_s and quality >= self.min_quality - _HYSTERESIS)):
                 state.doubtful = []
                 continue
@@ -203,11 +205,11 @@ class SoundDetector(Detector):
                 state.rhythm.count(*beats[-1])
         return beats
 
-    def _needed_quality(self, trusting: bool, near: np.ndarray) -> float:
+    def _needed_quality(self, state: _SoundState, near: np.ndarray) -> float:
         # Without hysteresis a borderline signal could lose every other beat, and show half its rate.
-        if trusting:
-            is_slow = _bpm(near) < self.usual_bpm[0]
-            return min(self.min_quality - _HYSTERESIS, self.slow_quality if is_slow else 1.0)
+        if state.trusting:
+            has_slowed = _bpm(near) < self.usual_bpm[0] and state.usual_beats >= _PROVEN_BEATS
+            return min(self.min_quality - _HYSTERESIS, self.slow_quality if has_slowed else 1.0)
         if self._is_usual(near):
             return self.min_quality
         return _UNUSUAL_ODDS * self.min_quality / (1 + (_UNUSUAL_ODDS - 1) * self.min_quality)

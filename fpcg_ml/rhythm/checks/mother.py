@@ -30,11 +30,13 @@ _SOUND_REACH = 150
 _SLIP, _LOST_STEP = -0.55, -2.0
 _SOUND_WEIGHT, _SOUND_BY_CHANCE, _COST_IN_SILENCE = 0.35, 0.7, 1.8
 _SLOW_S, _GAP_S, _JUMP = 0.6, 1.5, 0.13
-_COST_AT_GAP, _COST_AT_JUMP, _MIDWAY_S = 0.1, 0.8, 8.5
+_COST_AT_GAP, _COST_AT_JUMP, _MIDWAY_S = 0.15, 0.8, 8.5
 """A new train is hers after one beat in step. A fetus drifts into step with no jump, and gets 8.5 s."""
 _MOST_SUSPICION = 6.0
-_YOUNG_S, _RECALL_S = 4.0, 1.2
+_YOUNG_S, _RECALL_S = 4.0, 1.25
 """The first beats of a train show before it can be judged. The trace waits longer, and can take them back."""
+_FETAL_INTERVAL_S, _CONVINCING_QUALITY = 60 / 110, 0.7
+"""Until a train has run for `_YOUNG_S` with no beat of hers, a slower or a fainter beat gives no rate."""
 
 
 class MotherCheck:
@@ -52,8 +54,9 @@ class MotherCheck:
         self._on_sounds = [0.0]
         self._unjudged_quality: deque[float] = deque()
         self._withheld_s: deque[list[float]] = deque()
+        self._unproven_s: deque[list[float]] = deque()
         self._waiting = Rates()
-        self._train_start_s = self._until_s = 0.0
+        self._train_start_s = self._proven_from_s = self._until_s = 0.0
         self._suspicion = self._on_sound = 0.0
 
     def push(self, chest: np.ndarray, beats: Beats, final: bool = False) -> Beats:
@@ -75,7 +78,7 @@ class MotherCheck:
                 break
             quality = self._unjudged_quality.popleft()
             is_hers = self._is_hers(beat, quality)
-            self._note(beat, is_hers)
+            self._note(beat, quality, is_hers)
             if not is_hers:
                 shown.append((time_s, quality))
         self._chest.forget(math.floor((until_s - _MEMORY_S - 1) * FRAME_HZ))
@@ -86,7 +89,8 @@ class MotherCheck:
     def blank(self, rates: Rates, final: bool = False) -> tuple[Rates, np.ndarray | None]:
         """The points that are judged, with no rate around her beats; and (points,) which those are, if any.
 
-        Withholding the beats is not enough, since an estimator may listen to the signal itself.
+        Withholding the beats is not enough, since an estimator may listen to the signal itself. The doubtful
+        start of a train has no rate either, but does not count as hers.
         """
         if len(self._waiting.time_s):
             rates = Rates.join([self._waiting, rates])
@@ -94,19 +98,23 @@ class MotherCheck:
             return rates, None
         ready = len(rates.time_s) if final else int(rates.time_s.searchsorted(self._until_s - _RECALL_S))
         rates, self._waiting = rates[:ready], rates[ready:]
-        if not (ready and self._withheld_s):
+        if not (ready and (self._withheld_s or self._unproven_s)):
             return rates, None
-        withheld = np.zeros(ready, dtype=bool)
-        for start_s, stop_s in self._withheld_s:
-            withheld[slice(*rates.time_s.searchsorted((start_s, stop_s)))] = True
-        while self._withheld_s and self._withheld_s[0][1] < rates.time_s[-1]:
-            self._withheld_s.popleft()
-        return Rates(rates.time_s, np.where(withheld, np.nan, rates.bpm), rates.quality * ~withheld), withheld
+        withheld = _take_spans(self._withheld_s, rates.time_s)
+        blank = withheld | _take_spans(self._unproven_s, rates.time_s)
+        return Rates(rates.time_s, np.where(blank, np.nan, rates.bpm), rates.quality * ~blank), withheld
 
-    def _note(self, beat: int, is_hers: bool) -> None:
+    def _note(self, beat: int, quality: float, is_hers: bool) -> None:
         time_s = self._beats_s[beat]
-        if time_s - self._beats_s[beat - 1] > _GAP_S:
+        interval_s = time_s - self._beats_s[beat - 1]
+        if interval_s > _GAP_S:
             self._train_start_s = time_s
+        if interval_s > _GAP_S or (is_hers and time_s < self._proven_from_s):
+            self._proven_from_s = time_s + _YOUNG_S
+        elif time_s < self._proven_from_s and (
+            interval_s > _FETAL_INTERVAL_S or quality < _CONVINCING_QUALITY
+        ):
+            self._unproven_s.append([time_s - min(interval_s, _RECALL_S), time_s])
         if self._withheld_s:
             self._withheld_s[-1][1] = min(self._withheld_s[-1][1], time_s)
         if is_hers:
@@ -144,6 +152,16 @@ class MotherCheck:
         # Her train is often ragged, so suspicion fades by one step a beat, and does not end at one slip.
         self._suspicion = max(min(evidence, _MOST_SUSPICION), self._suspicion - 1)
         return self._suspicion > self._settings.spared_steps
+
+
+def _take_spans(spans_s: deque[list[float]], points_s: np.ndarray) -> np.ndarray:
+    """(points,): which lie in a span. Spans that no later point can lie in are dropped."""
+    inside = np.zeros(len(points_s), dtype=bool)
+    for span_s in spans_s:
+        inside[slice(*points_s.searchsorted(span_s))] = True
+    while spans_s and spans_s[0][1] < points_s[-1]:
+        spans_s.popleft()
+    return inside
 
 
 @jit(fastmath={"reassoc", "contract"})

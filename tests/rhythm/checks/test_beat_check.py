@@ -23,6 +23,7 @@ class Scripted(Detector):
     """Reports its beats at once, whatever it hears."""
 
     beats_s: np.ndarray
+    quality: float = 1.0
 
     def start(self, empty):
         return [0]
@@ -30,7 +31,7 @@ class Scripted(Detector):
     def process(self, state, chunk, final=False):
         first, state[0] = state[0], state[0] + len(chunk)
         new_s = self.beats_s[(self.beats_s >= first / 1000) & (self.beats_s < state[0] / 1000)]
-        return Beats(state[0] / 1000, new_s, np.ones(len(new_s)))
+        return Beats(state[0] / 1000, new_s, np.full(len(new_s), self.quality))
 
 
 class Always140(RateEstimator):
@@ -104,6 +105,18 @@ def test_a_deceleration_through_her_rate_is_lost_for_5_s_at_most(bpm_per_s, seed
 def test_a_fetus_near_her_rate_stays(bpm):
     beats_s = beat_times(np.random.default_rng(0), TIME_S, np.full(len(TIME_S), bpm), DURATION_S)
     assert shown_s(pipeline_of(beats_s).run(mother(130)[0])) >= 41
+
+
+@pytest.mark.parametrize(
+    ("bpm", "quality", "first_rate_s"), [(137, 1.0, 10.0), (137, 0.6, 14.0), (97, 1.0, 13.75)]
+)
+def test_a_slow_or_doubtful_train_gives_its_beats_at_once_and_a_rate_after_4_s(bpm, quality, first_rate_s):
+    beats_s = np.arange(10, 30, 60 / bpm)
+    silent_chest = Recording(mother(75)[0].signals * [[0], [1]], LAYOUT)
+    output = build_pipeline(LAYOUT, "none", Scripted(beats_s, quality)).run(silent_chest)
+    assert output.rates.time_s[np.isfinite(output.rates.bpm)][0] == first_rate_s
+    assert len(output.beats.time_s) == len(beats_s)
+    assert "rates_coincide" not in codes(output)
 
 
 def test_a_fetus_that_the_chest_hears_faintly_stays():

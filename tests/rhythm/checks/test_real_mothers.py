@@ -5,6 +5,7 @@ from scipy.signal import lfilter, resample_poly
 from fpcg_ml.formats import read_recording
 from fpcg_ml.recording import Layout, Recording
 from fpcg_ml.runtime.pipeline import build_pipeline
+from fpcg_ml.simulate.real_paths import chest_array_files, read_chest_array
 from fpcg_ml.simulate.remix import fetal_donors
 from fpcg_ml.studies import beat_check_cases as cases
 
@@ -24,6 +25,15 @@ def test_what_a_canceller_leaves_of_a_real_mother_is_no_fetus(real_data, model):
         signals += [[0.01], [0.03]] * signals.std(axis=1, keepdims=True) * rng.normal(size=signals.shape)
         shown.append(np.isfinite(pipeline.run(Recording(signals, layout)).rates.bpm).mean())
     assert np.mean(shown) < 0.01
+
+
+@pytest.mark.parametrize("speed", [1.0, 1.4, 1.7])
+def test_no_pair_of_sensors_on_an_adult_shows_a_fetal_rate(real_data, speed):
+    # Zero between its sounds, this recording tempts the detector most.
+    heart = read_chest_array(*chest_array_files(real_data, ["gated"]))
+    recordings = list(cases.array_pairs([heart], speed))
+    pipeline = build_pipeline(recordings[0].layout)
+    assert [each.name for each in recordings if np.isfinite(pipeline.run(each).rates.bpm).any()] == []
 
 
 def test_the_trace_ends_when_a_fetus_falls_silent_beside_a_fast_mother(real_data):
