@@ -23,7 +23,7 @@ from fpcg_ml.windowed import Window, WindowedExtractor
 
 _MAX_SENSORS = 8
 _SHORTEST_PAST = RATE_HZ // 2
-_OFFLINE_FUTURE_S = 3.0
+_OFFLINE_HOP_S, _OFFLINE_FUTURE_S = 0.5, 3.0
 _CLEAR_RHYTHM = 0.25
 _NO_OVERLAP, _MOST_OVERLAP = 0.1, 0.25
 _CHANCE_CLARITY = 0.95
@@ -102,9 +102,9 @@ class ConvolutiveSeparator(WindowedExtractor):
         taps: lags of each channel, 2 ms apart. An odd number.
     """
 
-    hop_s: float = 0.5
+    hop_s: float = 0.25
     past_s: float = 0.05
-    future_s: float = 0.5
+    future_s: float = 0.15
     memory_s: float = 16.0
     update_s: float = 2.0
     iterations: int = 15
@@ -120,7 +120,9 @@ class ConvolutiveSeparator(WindowedExtractor):
             raise FpcgError(f"A separator's taps must be odd and 1 to {min(most_taps, 51)}, not {self.taps}.")
 
     def offline(self) -> Self:
-        return replace(self, future_s=max(self.future_s, _OFFLINE_FUTURE_S))
+        return replace(
+            self, hop_s=max(self.hop_s, _OFFLINE_HOP_S), future_s=max(self.future_s, _OFFLINE_FUTURE_S)
+        )
 
     def prepare(self, empty: Signals) -> tuple[Signals, _Memory]:
         channels = len(empty.abdominal)
