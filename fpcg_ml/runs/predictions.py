@@ -34,7 +34,7 @@ class Prediction(Output):
 
 
 def check_predictions(folder: str | Path, recordings: Sequence[Recording]) -> list[str]:
-    """Warnings that name each record with a missing file. Raises FpcgError if none has a file."""
+    """Warnings of each missing file, and each guess in reading beats. FpcgError if no record has a file."""
     files, names = _files(folder), [recording.name for recording in recordings]
     present = sorted({name for by_name in files.values() for name in by_name})
     if not set(names) & set(present):
@@ -51,7 +51,18 @@ def check_predictions(folder: str | Path, recordings: Sequence[Recording]) -> li
     ]
     if files.keys() == {"fetal"}:
         warnings.append(f"{folder} holds signals only, so our default detector finds the beats in them.")
-    return warnings
+    return warnings + _guesses(files.get("beats", {}), recordings)
+
+
+def _guesses(files: dict[str, Path], recordings: Sequence[Recording]) -> list[str]:
+    """Each note of the label reader once, with the files that it is about."""
+    about: dict[str, list[str]] = {}
+    for recording in (each for each in recordings if each.name in files):
+        notes: list[str] = []
+        _read_beats(files[recording.name], recording, notes)
+        for note in notes:
+            about.setdefault(note, []).append(files[recording.name].name)
+    return [f"{', '.join(names)}: {note}" for note, names in about.items()]
 
 
 def predictions_digest(folder: str | Path) -> str:
@@ -75,7 +86,7 @@ def read_prediction(folder: str | Path, recording: Recording, front_end: FrontEn
     files = _files(folder)
     own = {kind: by_name.get(recording.name) for kind, by_name in files.items()}
     fetal = np.zeros(round(recording.duration_s * RATE_HZ))
-    beats_s = _read_beats(path, recording) if (path := own.get("beats")) else np.empty(0)
+    beats_s = _read_beats(path, recording, []) if (path := own.get("beats")) else np.empty(0)
     if path := own.get("fetal"):
         front_end = front_end or build_stage("sensor", recording.layout.sensor, FrontEnd)
         clean = _read_signal(path, recording)
@@ -130,8 +141,10 @@ def _has_no_rows(path: Path) -> bool:
     return path.stat().st_size < 200 and not re.search(rb"(?<![A-Za-z_])\d|\0", path.read_bytes())
 
 
-def _read_beats(path: Path, recording: Recording) -> np.ndarray:
-    beats_s = np.empty(0) if _has_no_rows(path) else read_beats(path, recording.layout.fs, [], recording.name)
+def _read_beats(path: Path, recording: Recording, notes: list[str]) -> np.ndarray:
+    if _has_no_rows(path):
+        return np.empty(0)
+    beats_s = read_beats(path, recording.layout.fs, notes, recording.name)
     _check_end(path, beats_s, recording)
     return beats_s
 

@@ -48,6 +48,13 @@ def test_a_missing_record_is_named_and_all_missed(tmp_path, recording):
     assert summarize([scored(tmp_path, recording), scored(tmp_path, other)])["sensitivity"] == 50
 
 
+def test_a_guess_about_a_file_of_beats_is_told(tmp_path, recording):
+    write(tmp_path, recording, "beats.csv", "", (f"{each:.3f},0.06" for each in recording.truth.beats_s))
+    (warning,) = check_predictions(tmp_path, [recording])
+    assert f"{recording.name}.beats.csv" in warning
+    assert "duration" in warning
+
+
 @pytest.mark.parametrize("head", ["", "time_s", "s1"])
 def test_a_file_without_beats_is_a_tool_that_found_none(tmp_path, recording, head):
     write(tmp_path, recording, "beats.csv", head, [])
