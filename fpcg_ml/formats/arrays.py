@@ -11,7 +11,7 @@ import numpy as np
 from fpcg_ml.errors import FpcgError
 from fpcg_ml.formats.clock import simplest_rate
 from fpcg_ml.formats.source import Block, Channel, Source, check_channel_count, left_out_note, spans
-from fpcg_ml.formats.timestamps import seconds_per, time_scale, words_of
+from fpcg_ml.formats.timestamps import seconds_per, time_scale, unit_doubt, words_of
 from fpcg_ml.formats.timing import behaves_like_time, fit_timing
 
 _RATE = re.compile(r"(fs|sr|srate|sfreq|rate|samp(le|ling)?(rate|freq|frequency))(hz)?")
@@ -99,7 +99,8 @@ def _block(
         if counts[name] == 1 and len(arrays) > 1 and (scale_s := time_scale(own, _unit_of(own, texts))):
             stamps = partial(_stamps, array, length)
             if behaves_like_time(head := next(stamps())):
-                time, timing = name, fit_timing(head, stamps, scale_s)
+                is_unclear = unit_doubt(own, _unit_of(own, texts), head)
+                time, timing = name, None if is_unclear else fit_timing(head, stamps, scale_s)
     if timing and (timing.fs <= 1 + 1e-9 or (fs and abs(timing.fs / fs - 1) > 0.01)):
         timing = None
     if time and not timing:

@@ -27,7 +27,7 @@ from fpcg_ml.formats.source import (
 )
 from fpcg_ml.formats.tdms_slices import LeanTdmsFile, is_left_unscaled, slicer
 from fpcg_ml.formats.tdms_timeline import Run, delay_s
-from fpcg_ml.formats.timestamps import time_scale
+from fpcg_ml.formats.timestamps import time_scale, unit_doubt
 from fpcg_ml.formats.timing import Timing, behaves_like_time, fit_timing
 
 MAX_SEGMENTS = 1_000_000
@@ -113,12 +113,13 @@ def _stamps(tdms: Any, channel: Any) -> Iterator[np.ndarray]:
 def _time_axis(tdms: Any, channels: list[Any]) -> tuple[Any, Timing | None]:
     """The channel of times, if there is one, and its timing."""
     for channel in channels if len(channels) > 1 else []:
-        stamped = channel.dtype.kind == "M"
-        scale_s = 1.0 if stamped else time_scale(channel.name, str(channel.properties.get("unit_string")))
+        unit = str(channel.properties.get("unit_string"))
+        scale_s = 1.0 if channel.dtype.kind == "M" else time_scale(channel.name, unit)
         if scale_s and len(channel):
             stamps = partial(_stamps, tdms, channel)
             if behaves_like_time(head := next(stamps())):
-                timing = fit_timing(head, stamps, scale_s) if len(head) > 2 else None
+                gives_rate = len(head) > 2 and not unit_doubt(channel.name, unit, head)
+                timing = fit_timing(head, stamps, scale_s) if gives_rate else None
                 return channel, timing if timing and timing.fs > 1 + 1e-9 else None
     return None, None
 

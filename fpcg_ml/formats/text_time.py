@@ -17,6 +17,7 @@ from fpcg_ml.formats.timestamps import (
     seconds_per,
     stated_scale_s,
     time_scale,
+    unit_doubt,
     words_of,
 )
 from fpcg_ml.formats.timing import Timing, behaves_like_time, fit_timing, unwrapped
@@ -139,6 +140,7 @@ def find_time(
         ):
             continue  # T may be the thorax, and hr a heart rate.
         doubt = _other_reading(timing.fs, column in unnamed) if timing and not scale_s else None
+        doubt = doubt or unit_doubt(column.name, column.unit, head)
         if timing and not doubt:
             if column in unnamed:
                 unit = "" if scale_s else " in seconds"
@@ -154,7 +156,11 @@ def find_time(
             continue
         if found is None:
             found = TimeAxis(column.number, table, None)
-            cause = f"its unit is not stated. {doubt}" if doubt else "it is uneven, or runs backward"
+            cause = (
+                f"its unit is not {'clear' if scale_s else 'stated'}. {doubt}"
+                if doubt
+                else "it is uneven, or runs backward"
+            )
             no_rate = f"The time column {column.name or f'column {column.number}'!r} gives no rate: {cause}."
     if on_arrival:
         return on_arrival[1]

@@ -5,6 +5,8 @@ import unicodedata
 from collections.abc import Callable
 from datetime import date
 
+import numpy as np
+
 _PREFIXES = {
     "": 1.0,
     **dict.fromkeys(("m", "milli"), 1e-3),
@@ -27,6 +29,7 @@ _POWER_OF_TEN = re.compile(
     r"(?:10 ?(?:\^|\*\*) ?[({]?|1(?:\.0+)?e|(?<![/-])10 ?[({]?(?=-))([-+]?0?\d)(?![\d.-])[)}]?",
     re.IGNORECASE,
 )
+_MULTIPLE_OF_UNIT = re.compile(r"[(\[] ?[x\u00d7]? ?(\d+(?:[.,]\d+)?) ?([^\W\d]+) ?[)\]]")
 _SUPERSCRIPTS = re.compile(r"[\u207a\u207b\u2070\u00b9\u00b2\u00b3\u2074-\u2079]+")
 _TIME_WORDS = re.compile(r"time(stamp)?s?|timer|datetime|elapsed|zeit|temps|ti?empo|czas|[c\u010d]as|tijd")
 _CLOCK = re.compile(
@@ -74,6 +77,17 @@ def stated_scale_s(name: str, unit: str | None = None) -> float | None:
     # Outside brackets, `day` is no unit: think of time_of_day.
     words = words_of(re.sub(r"(?i)[(\[]d(ay)?[)\]]", " days", name) + f" {unit or ''}")
     return next(filter(None, map(seconds_per, reversed(words))), None)
+
+
+def unit_doubt(name: str, unit: str | None, times: np.ndarray) -> str | None:
+    """Why a unit such as `10 ms` is unclear, unless that is the step of `times`, which settles it."""
+    match = _MULTIPLE_OF_UNIT.search(f"{name} ({unit})")
+    if not match or not seconds_per(match[2]):
+        return None
+    multiple, steps = float(match[1].replace(",", ".")), np.diff(times[np.isfinite(times)])
+    if multiple == 1 or not len(steps) or np.isclose(np.median(steps), multiple, rtol=0.02):
+        return None
+    return f"Its numbers may count {match[2]}, or ticks of {match[1]} {match[2]}"
 
 
 def time_scale(name: str, unit: str | None = None) -> float | None:

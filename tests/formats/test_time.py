@@ -338,6 +338,21 @@ def test_every_format_knows_the_same_units_of_time(tmp_path, unit, step):
     assert [read_recording(path).layout.fs for path in tmp_path.iterdir()] == [1000 if step == 1 else 500] * 5
 
 
+@pytest.mark.parametrize(("unit", "step", "fs"), [("2 ms", 2, 500), ("0.1 ms", 20, None), ("10 us", 1, None)])
+def test_a_multiple_of_a_unit_gives_a_rate_only_where_it_is_the_step(tmp_path, unit, step, fs):
+    times = step * np.arange(6000.0)
+    savemat(tmp_path / "times.mat", {"x": SIGNAL, "t": times, "t_unit": unit})
+    put(tmp_path / "times.tdms", tdms_bytes({"time": (times, {"unit_string": unit}), "x": (SIGNAL, {})}))
+    stamped(tmp_path, times, f"time [{unit}],x")
+    for path in tmp_path.iterdir():
+        if fs:
+            assert read_recording(path).layout.fs == fs
+        else:
+            with pytest.raises(FpcgError, match="--fs"):
+                read_recording(path)
+            assert read_recording(path, fs=500).signals.shape == (1, 6000)
+
+
 @pytest.mark.parametrize("title", ["fs = 10^3 Hz", "fs = 2*10^3", "fs: 10\u00b3 Hz"])
 def test_part_of_a_number_is_no_rate(title):
     assert rates_in(title) == []
