@@ -1,5 +1,5 @@
 # @package _global_
-# The reference U-Net on the folds, scenes and number of windows of qrs_network_folds, always with four leads.
+# The reference U-Net on the folds and the kinds of scene of qrs_network_folds, always with four leads.
 defaults:
   - override /data: ecg_scenes
   - override /detector: unet

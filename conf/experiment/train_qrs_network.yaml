@@ -7,10 +7,10 @@ defaults:
   - override /optimizer: muon
   - override /scheduler: cosine
 init_from: scratch
-data: {scenes: 3000, calibration_scenes: 1000}
+data: {scenes: 5000, calibration_scenes: 4000}
 test_data: {records: 4, duration_s: 30.0}
 protocol: {val_fraction: 0.0}
 fit: {stages: [detector], window_s: 8.0, batch_size: 12}
 optimizer: {lr: 0.008, weight_decay: 0.05}
-trainer: {max_epochs: 12}
+trainer: {max_epochs: 24}
 tracking: {name: train_qrs_network}

@@ -99,18 +99,16 @@ def with_no_fetus(
 
 
 def irregular(labelled: Sequence[Recording], seed: int) -> dict[str, list[Recording]]:
-    """Each record's first minute, with its own mean complex moved to one of the irregular rhythms in turn."""
+    """Each record's first minute, with its own mean complex moved to each of the irregular rhythms."""
     rng = np.random.default_rng(seed)
     groups: dict[str, list[Recording]] = {kind: [] for kind in IRREGULAR_RHYTHMS}
-    for number, recording in enumerate(labelled):
-        parts, kind = take_apart(first_seconds(recording, 60)), IRREGULAR_RHYTHMS[number % len(groups)]
-        beats_s = disturbed(rng, parts.beats_s, kind, 0.2)
-        leads = parts.mother + beat_train(
-            parts.complex, beats_s, np.ones((1, len(beats_s))), len(parts.valid)
-        )
-        leads[:, ~parts.valid] = np.nan
-        layout = _plain_layout(len(leads))
-        groups[kind].append(replace(recording, signals=leads, layout=layout, truth=Truth(beats_s=beats_s)))
+    for recording in labelled:
+        parts = take_apart(first_seconds(recording, 60))
+        for kind, group in groups.items():
+            beats_s = disturbed(rng, parts.beats_s, kind, 0.2)
+            fetus = beat_train(parts.complex, beats_s, np.ones((1, len(beats_s))), len(parts.valid))
+            leads, truth = np.where(parts.valid, parts.mother + fetus, np.nan), Truth(beats_s=beats_s)
+            group.append(replace(recording, signals=leads, layout=_plain_layout(len(leads)), truth=truth))
     return groups
 
 

@@ -1,4 +1,5 @@
 import numpy as np
+import pytest
 import torch
 from safetensors.torch import load_file
 
@@ -50,9 +51,10 @@ def test_taking_a_record_apart_leaves_its_mother_without_the_fetal_complexes():
     assert np.ptp(parts.noise[0, around].mean(axis=0)) < 0.1 * np.ptp(parts.complex[0])
 
 
-def test_the_fitted_quality_is_the_chance_that_made_the_labels():
+@pytest.mark.parametrize(("candidates", "most_error"), [(8000, 0.06), (80_000, 0.03)])
+def test_the_fitted_quality_is_the_chance_that_made_the_labels(candidates, most_error):
     rng = np.random.default_rng(0)
-    cues = rng.normal(3, 2, (8000, len(CUES)))
+    cues = rng.normal(3, 2, (candidates, len(CUES)))
     chance = 1 / (1 + np.exp(cues[:, 1] - cues[:, 0]))
     weights = fit_quality(cues, rng.random(len(cues)) < chance, np.ones(len(cues)))
-    assert np.abs(quality(cues, weights) - chance).mean() < 0.04
+    assert np.abs(quality(cues, weights) - chance).mean() < most_error

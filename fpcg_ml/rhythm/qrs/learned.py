@@ -34,7 +34,7 @@ _OPENING_S, _OPENING_PASSES = 3.0, 3
 _UNSETTLED_S, _SETTLED_S, _UNSETTLED_QUALITY = 2.0, 5.0, 0.85
 """A beat in the first 2 s needs this quality, unless 5 s have been heard."""
 _CHANCE_LOGIT = -3.5
-_STRAY_LOGIT = -1.5
+_STRAY_LOGIT = -2.5
 _STRAY_REACH = 12
 _CLOSEST_BEATS = round(0.22 * FRAME_HZ)
 _EARLY = 10
@@ -134,7 +134,8 @@ class LearnedQrsDetector(QrsDetector):
         due = _between(path, strays, start - _EARLY, stop + _CLOSEST_BEATS)
         ratio = sharpness(fetal, path) / (sharpness(hers, maternal) or np.inf)
         cues = rhythm_cues(due, path, costs, strays, logits, inputs.mother, maternal, ratio, inputs.likeness)
-        return refined(due, logits) + band.first, np.hstack([cues, presence_cues(due, path, alone, matched)])
+        presence = presence_cues(due, path, strays, alone, matched, inputs.mother)
+        return refined(due, logits) + band.first, np.hstack([cues, presence])
 
 
 def _take_in(memory: _Memory, window: Window) -> None:

@@ -5,6 +5,7 @@ from functools import lru_cache
 import numpy as np
 from safetensors import SafetensorError
 from safetensors.numpy import load
+from scipy.special import expit
 
 from fpcg_ml.errors import FpcgError
 from fpcg_ml.kernels.jit import jit
@@ -14,9 +15,9 @@ from fpcg_ml.rhythm.qrs.not_the_mother import locked_share
 _RHYTHM_CUES = (
     "logit",
     "is_on_path",
-    "nearest_rival",
+    "interval_before",
     "own_cost",
-    "interval_over_usual",
+    "interval_after",
     "mother_at_beat",
     "is_slower_than_mother",
     "sharpness_over_mother",
@@ -39,27 +40,34 @@ _PRESENCE_CUES = (
     "absent_24",
     "absent_2",
     "jumps_24",
+    "absent_in_quiet_24",
+    "faint_24",
+    "early_strays_24",
+    "other_strays_24",
+    *(f"{cue}_{side}" for cue in ("height", "stray") for side in ("before", "after")),
 )
-"""Whether a complex is really there, and whether this heart is one that leaves beats out."""
+"""Whether a complex is really there, and whether this heart is one that leaves beats out or adds some."""
 CUES = _RHYTHM_CUES + _PRESENCE_CUES
 LOWEST_LOGIT, HIGHEST_LOGIT = -8.0, 4.0
 _RHYTHM_COUNT, _PRESENCE_COUNT = len(_RHYTHM_CUES), len(_PRESENCE_CUES)
-_LAYERS = ("hidden.weight", "hidden.bias", "output.weight", "output.bias")
+LAYERS = ("first", "second", "output")
 _USUAL_LOGIT = -3.0
 _ABSENT_HEIGHT, _ABSENT_LOGIT = 0.3, -3.5
+_FULL_HEIGHT, _TALL_STRAY_LOGIT = 0.62, -2.5
+_QUIET_NOISE, _QUIET_MOTHER = 1.4, 1.0
+_EARLY_FROM, _EARLY_TO = 0.52, 0.88
 _JUMP = 0.16
 
 
 @lru_cache(maxsize=8)
-def read_weights(content: bytes) -> tuple[np.ndarray, ...]:
-    """The two layers in a safetensors file: weights (units, `CUES`) and (1, units), each with its bias."""
+def read_weights(content: bytes) -> tuple[tuple[np.ndarray, np.ndarray], ...]:
+    """The `LAYERS` in a safetensors file: weights (networks, inputs, units), biases (networks, 1, units)."""
     try:
-        arrays = load(content)
-        layers = tuple(arrays[name].astype(np.float64) for name in _LAYERS)
-        units = layers[1].size
-        if [layer.shape for layer in layers] == [(units, len(CUES)), (units,), (1, units), (1,)]:
+        arrays = {name: array.astype(np.float64) for name, array in load(content).items()}
+        layers = tuple((arrays[f"{name}.weight"], arrays[f"{name}.bias"]) for name in LAYERS)
+        if _logits(np.zeros((2, len(CUES))), layers).shape[1:] == (2, 1):
             return layers
-    except (SafetensorError, KeyError):
+    except (SafetensorError, KeyError, ValueError):
         pass
     raise FpcgError(
         "quality_weights is not a file of quality weights for the fetal QRS network. "
@@ -68,9 +76,15 @@ def read_weights(content: bytes) -> tuple[np.ndarray, ...]:
 
 
 def quality(cues: np.ndarray, weights: bytes) -> np.ndarray:
-    """(candidates,), 0 to 1, from `cues` (candidates, `CUES`)."""
-    hidden, hidden_bias, output, output_bias = read_weights(weights)
-    return 0.5 + 0.5 * np.tanh((np.tanh(cues @ hidden.T + hidden_bias) @ output[0] + output_bias) / 2)
+    """(candidates,), 0 to 1, from `cues` (candidates, `CUES`): the networks' mean logit, as a chance."""
+    return expit(_logits(cues, read_weights(weights))[..., 0].mean(axis=0))
+
+
+def _logits(values: np.ndarray, layers: tuple[tuple[np.ndarray, np.ndarray], ...]) -> np.ndarray:
+    *hidden, (last_weight, last_bias) = layers
+    for weight, bias in hidden:
+        values = np.maximum(values @ weight + bias, 0.0)
+    return values @ last_weight + last_bias
 
 
 @jit
@@ -98,11 +112,8 @@ def rhythm_cues(
         earlier = beat - path[before - 1] if before else usual
         later = path[after] - beat if after < len(path) else usual
         row[0], row[1] = _bounded(logits[beat]), after - before
-        row[2], row[3] = min(min(earlier, later) / usual, 1.5), _mean(costs[before : after + 2], 0.0)
-        row[4], row[5] = (
-            min(max(earlier, later) / usual, 2.5),
-            min(_mean(mother[max(0, beat - 3) : beat + 4], 0.0), 4.0),
-        )
+        row[2], row[3] = min(earlier / usual, 2.5), _mean(costs[before : after + 2], 0.0)
+        row[4], row[5] = min(later / usual, 2.5), min(_mother_at(mother, beat), 4.0)
         row[6], row[7] = usual > _period(maternal), np.log(min(max(sharpness_ratio, 0.4), 2.5))
         row[8] = np.log1p(min(max(likeness, 0.0), 40.0))
         for column, side in ((9, heights[:before][::-1].copy()), (13, heights[after:])):
@@ -128,39 +139,74 @@ def rhythm_cues(
 
 @jit
 def presence_cues(
-    candidates: np.ndarray, path: np.ndarray, alone: np.ndarray, matched: np.ndarray
+    candidates: np.ndarray,
+    path: np.ndarray,
+    strays: np.ndarray,
+    alone: np.ndarray,
+    matched: np.ndarray,
+    mother: np.ndarray,
 ) -> np.ndarray:
     """The rest of the `CUES`, from the logits of each moment `alone` and the `matched` filter's output."""
     cues = np.zeros((len(candidates), _PRESENCE_COUNT))
     logits = np.array([_bounded(_top(alone, beat)) for beat in path])
     heights = np.array([_top(matched, beat) for beat in path])
+    noises = np.array([_noise_beside(matched, beat) for beat in path])
+    period, most_noise = _period(path), _QUIET_NOISE * median(noises)
     for row, beat in zip(cues, candidates):  # noqa: B905
         before, after = _place(beat, path)
         first, stop = max(0, before - 24), min(len(path), after + 24)
         height, usual = _top(matched, beat), max(median(heights[max(0, before - 12) : after + 12]), 1.0)
         row[0], row[1] = _bounded(_top(alone, beat)), np.arcsinh(min(max(height, -8.0), 60.0) / 2)
-        row[2], row[3] = min(max(height / usual, -0.5), 2.0), np.log(min(usual, 60.0))
-        beside = _mean(np.abs(matched[max(0, beat - 30) : max(0, beat - 7)]), 1.0)
-        row[4] = np.log(0.2 + min(beside + _mean(np.abs(matched[beat + 8 : beat + 31]), 1.0), 20.0) / 2)
-        row[5] = median(logits[first:stop])
-        absent = jumps = 0
+        row[2], row[3] = _relative(height, usual), np.log(min(usual, 60.0))
+        row[4], row[5] = np.log(0.2 + min(_noise_beside(matched, beat), 10.0)), median(logits[first:stop])
+        quiet = 0
         for k in range(first, stop):
-            if path[k] != beat and heights[k] < _ABSENT_HEIGHT * usual and logits[k] < _ABSENT_LOGIT:
-                absent += 1
-                row[7] += before - 2 <= k < after + 2
             if k >= first + 2:
-                jumps += abs(np.log((path[k] - path[k - 1]) / (path[k - 1] - path[k - 2]))) > _JUMP
-        row[6], row[8] = np.sqrt(absent / (stop - first + 2)), np.sqrt(jumps / (stop - first + 1))
+                row[8] += abs(np.log((path[k] - path[k - 1]) / (path[k - 1] - path[k - 2]))) > _JUMP
+            if path[k] == beat:
+                continue
+            is_low = heights[k] < _ABSENT_HEIGHT * usual
+            if is_low and logits[k] < _ABSENT_LOGIT:
+                row[6] += 1
+                row[7] += before - 2 <= k < after + 2
+            # Noise, or the subtraction of her complex, can hide a beat that came.
+            if noises[k] < most_noise and _mother_at(mother, path[k]) < _QUIET_MOTHER:
+                quiet, row[9] = quiet + 1, row[9] + is_low
+            row[10] += not is_low and heights[k] < _FULL_HEIGHT * usual
+        for stray in strays[strays != beat]:
+            share, place = _relative(_top(matched, stray), usual), _place(stray, path)[0]
+            if first < place <= stop and share > _FULL_HEIGHT and _top(alone, stray) > _TALL_STRAY_LOGIT:
+                row[11 if _EARLY_FROM < (stray - path[place - 1]) / period < _EARLY_TO else 12] += 1
+            if abs(stray - beat) < _EARLY_TO * period:
+                row[15 + (stray > beat)] = max(row[15 + (stray > beat)], share)
+        for column in (6, 8, 9, 10, 11, 12):
+            row[column] = np.sqrt(row[column] / (2 + (quiet if column == 9 else stop - first)))
+        row[13] = _relative(heights[before - 1], usual) if before else 1.0
+        row[14] = _relative(heights[after], usual) if after < len(path) else 1.0
     return cues
 
 
 @jit
 def _place(beat: int, path: np.ndarray) -> tuple[int, int]:
     """How many beats of the `path` come before `beat`, and the index of the first one after it."""
-    before = 0
-    while before < len(path) and path[before] < beat:
-        before += 1
+    before = np.searchsorted(path, beat)
     return before, before + (before < len(path) and path[before] == beat)
+
+
+@jit
+def _noise_beside(matched: np.ndarray, beat: int) -> float:
+    earlier, later = matched[max(0, beat - 30) : max(0, beat - 7)], matched[beat + 8 : beat + 31]
+    return (_mean(np.abs(earlier), 1.0) + _mean(np.abs(later), 1.0)) / 2
+
+
+@jit
+def _mother_at(mother: np.ndarray, beat: int) -> float:
+    return _mean(mother[max(0, beat - 3) : beat + 4], 0.0)
+
+
+@jit
+def _relative(height: float, usual: float) -> float:
+    return min(max(height / usual, -0.5), 2.0)
 
 
 @jit

@@ -147,7 +147,7 @@ def _rhythm(rng: np.random.Generator, duration_s: float) -> np.ndarray:
     phase = rng.random() + np.cumsum(np.clip(bpm * np.exp(swing), 50, 228)) / 600
     beats_s = np.interp(np.arange(np.ceil(phase[0]), phase[-1]), phase, time_s)
     beats_s += rng.normal(0, _log_uniform(rng, 0.0005, 0.005), len(beats_s))
-    if bpm < 180 and rng.random() < 0.3:
+    if bpm < 180 and rng.random() < 0.6:
         beats_s = disturbed(rng, beats_s, str(rng.choice(IRREGULAR_RHYTHMS)))
     if rng.random() < 0.12:  # the fetus comes or goes
         beats_s = beats_s[(beats_s < rng.uniform(0.2, 0.8) * duration_s) == (rng.random() < 0.6)]

@@ -3,7 +3,7 @@
 import zlib
 from collections.abc import Iterable
 from dataclasses import dataclass, field, fields, replace
-from itertools import chain
+from itertools import chain, pairwise
 from typing import Any
 
 import numpy as np
@@ -19,7 +19,7 @@ from fpcg_ml.rhythm.qrs.band import FRAME, FRAME_HZ, band_passed
 from fpcg_ml.rhythm.qrs.learned import LearnedQrsDetector
 from fpcg_ml.rhythm.qrs.maternal import loudest_beats
 from fpcg_ml.rhythm.qrs.network_inputs import BAND_HZ, MOST_LEADS, STRIDE, TRACKS, NetworkInputs, bridged
-from fpcg_ml.rhythm.qrs.quality import CUES, quality
+from fpcg_ml.rhythm.qrs.quality import CUES, LAYERS, quality
 from fpcg_ml.stages import Signals, process_whole
 from fpcg_ml.training.corpora.ecg_scenes import SceneDraws
 from fpcg_ml.training.examples import Example
@@ -28,10 +28,11 @@ from fpcg_ml.windowed import Window
 
 _TARGET_WIDTH_S = 0.01
 _TOLERANCE_S = 0.05
-_QUALITY_UNITS, _QUALITY_FITS = 12, 3
+_QUALITY_UNITS, _QUALITY_FITS = (64, 32), 4
+_QUALITY_EPOCHS, _QUALITY_BATCH, _FEWEST_STEPS = 16, 512, 300
 _FEWEST_OF_EACH = 500
 """Real beats, and candidates with no fetus, that a new calibration needs. Else the stage keeps its own."""
-_FALSE_RATE_COST = 6.0
+_FALSE_RATE_COST = 10.0
 """A beat where there is no fetus at all is the worst mistake, and counts this many times."""
 
 
@@ -158,7 +159,7 @@ def _labelled_cues(stage: LearnedQrsDetector, example: Example) -> np.ndarray:
 def fit_quality(cues: np.ndarray, is_real: np.ndarray, costs: np.ndarray) -> bytes:
     """The `quality_weights` that give the chance that a candidate is real, if each counts by its cost.
 
-    Each fit has quirks of its own, so several are joined into one network that gives their mean logit.
+    Each fit has quirks of its own, so several networks are kept.
     """
     centre, spread, given, wanted, weight = (
         torch.tensor(each, dtype=torch.float32)
@@ -167,32 +168,29 @@ def fit_quality(cues: np.ndarray, is_real: np.ndarray, costs: np.ndarray) -> byt
     with torch.random.fork_rng(devices=[]), torch.enable_grad():
         torch.manual_seed(0)
         fits = [_fitted((given - centre) / spread, wanted, weight) for _ in range(_QUALITY_FITS)]
-    hidden, hidden_bias, output, output_bias = zip(*fits, strict=True)
-    unscaled = torch.cat(hidden) / spread
-    return save(
-        {
-            "hidden.weight": unscaled,
-            "hidden.bias": torch.cat(hidden_bias) - unscaled @ centre,
-            "output.weight": torch.cat(output, dim=1) / _QUALITY_FITS,
-            "output.bias": torch.stack(output_bias).mean(dim=0),
-        }
-    )
+    arrays = {}
+    for name, layers in zip(LAYERS, zip(*fits, strict=True), strict=True):
+        weights = torch.stack([layer.weight.detach().T for layer in layers])
+        biases = torch.stack([layer.bias.detach()[None] for layer in layers])
+        if name == LAYERS[0]:  # so that it takes the cues as they are
+            weights = weights / spread[:, None]
+            biases = biases - centre[None] @ weights
+        arrays |= {f"{name}.weight": weights.contiguous(), f"{name}.bias": biases}
+    return save(arrays)
 
 
-def _fitted(cues: Tensor, wanted: Tensor, weight: Tensor) -> list[Tensor]:
-    """The weight and the bias of a hidden layer, and then those of the output."""
-    hidden, output = nn.Linear(len(CUES), _QUALITY_UNITS), nn.Linear(_QUALITY_UNITS, 1)
-    parameters = [*hidden.parameters(), *output.parameters()]
-    optimizer = torch.optim.LBFGS(parameters, max_iter=80, line_search_fn="strong_wolfe")
-
-    def loss() -> Tensor:
+def _fitted(cues: Tensor, wanted: Tensor, weight: Tensor) -> list[nn.Linear]:
+    layers = [nn.Linear(*sizes) for sizes in pairwise((len(CUES), *_QUALITY_UNITS, 1))]
+    network = nn.Sequential(*(each for layer in layers for each in (layer, nn.ReLU())))[:-1]
+    steps = max(_FEWEST_STEPS, _QUALITY_EPOCHS * len(cues) // _QUALITY_BATCH)
+    decay = max(0.2, 15_000 / len(cues))  # few candidates would be learned by heart
+    optimizer = torch.optim.AdamW(network.parameters(), lr=0.005, weight_decay=decay)
+    schedule = torch.optim.lr_scheduler.CosineAnnealingLR(optimizer, steps)
+    for _ in range(steps):
+        batch = torch.randint(len(cues), (_QUALITY_BATCH,))
         optimizer.zero_grad()
-        misfit = functional.binary_cross_entropy_with_logits(
-            output(hidden(cues).tanh())[:, 0], wanted, weight
-        )
-        value = misfit + (40 * hidden.weight.square().sum() + 4 * output.weight.square().sum()) / len(wanted)
-        value.backward()
-        return value
-
-    optimizer.step(loss)
-    return [each.detach() for each in parameters]
+        logits = network(cues[batch])[:, 0]
+        functional.binary_cross_entropy_with_logits(logits, wanted[batch], weight[batch]).backward()
+        optimizer.step()
+        schedule.step()
+    return layers
