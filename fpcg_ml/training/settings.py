@@ -104,8 +104,13 @@ class Recipe:
             raise FpcgError("One fit runs on one machine. Spread a sweep over several with hydra/launcher.")
         if not str(self.trainer.get("strategy", "auto")).startswith(("auto", "ddp")):
             raise FpcgError("The only trainer.strategy is ddp, which trainer.devices=2 or more chooses.")
-        if self.init_from not in (None, "scratch") and self.resume:
+        names_a_start = self.init_from not in (None, "scratch")
+        if self.resume and names_a_start and not self.fit.keep_start:
             raise FpcgError("init_from starts a new training, and resume goes on with one. Set only one.")
+        if self.resume and self.fit.keep_start and not names_a_start:
+            raise FpcgError(
+                "A checkpoint lacks the start that fit.keep_start needs. Repeat the first init_from."
+            )
 
     @property
     def wants_training(self) -> bool:

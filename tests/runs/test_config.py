@@ -73,6 +73,7 @@ def test_every_method_has_a_search_space_of_its_own_settings(group, name):
         ("run model=nlms callbacks.patience=2", "belongs to no _target_"),
         ("run model=none detector=unet init_from=shipped", "no shipped weights"),
         ("run model=none detector=unet fit.keep_start=0.5", "starts untrained"),
+        ("run model=nlms fit.keep_start=0.5 resume=latest", "Repeat the first init_from"),
         ("run model=nlms fit.keep_start=1", "from 0 to below 1"),
         ("run model=none detector=unet protocol=test_only", "cannot be trained"),
         ("run model=a.fpcg optimizer=sgd", "scored as it is"),

@@ -71,13 +71,14 @@ def test_init_from_takes_the_runs_stage_and_weights_and_warns_of_its_women(proje
 def test_keep_start_takes_the_fine_tuned_weights_that_share_of_the_way_back(project, without_onnx):
     short = [*EASY, *QUICK, "fit.batch_size=4", "trainer.max_steps=4", "trainer.limit_val_batches=0"]
     first = fpcg_ml.run([*DETECTOR, *short])
-    tuned, kept = (
-        fpcg_ml.run([*short, f"init_from={first.run_id}", f"fit.keep_start={share}"]) for share in (0, 0.25)
-    )
-    start, end, between = (
+    tuning = [*short, f"init_from={first.run_id}"]
+    tuned, kept = (fpcg_ml.run([*tuning, f"fit.keep_start={share}"]) for share in (0, 0.25))
+    resumed = fpcg_ml.run([*tuning, "fit.keep_start=0.25", f"resume={kept.run_id}"])
+    start, end, between, after_resuming = (
         torch.nn.utils.parameters_to_vector(fpcg_ml.load_module(run).parameters())
-        for run in (first, tuned, kept)
+        for run in (first, tuned, kept, resumed)
     )
+    torch.testing.assert_close(after_resuming, between)
     assert (end - start).abs().max() > 1e-3
     torch.testing.assert_close(between, 0.25 * start + 0.75 * end)
 
