@@ -1,6 +1,6 @@
 """Recordings that tempt a detector to show the wrong heart or the wrong rhythm, made from real sounds."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
 from itertools import combinations, permutations
 
@@ -93,6 +93,15 @@ def twins(fetuses: Sequence[Donor], second_db: float, seeds: int = 4) -> Iterato
         sounds = np.array([fetal_excerpt(rng, each, _SAMPLES, labelled=False)[0] for each in pair])
         gains = rng.permutation([1, 10 ** (second_db / 20)])
         yield Recording((gains @ (sounds / noise.band_rms(sounds, RATE_HZ)))[None], _MICROPHONE)
+
+
+def with_mother(recordings: Iterable[Recording]) -> Iterator[Recording]:
+    """Each minute of one microphone, 5 dB under a simulated mother whom a chest channel hears."""
+    for seed, recording in enumerate(recordings):
+        rng = np.random.default_rng([seed, 0])
+        her_s = maternal_rhythm(rng, DURATION_S, rng.uniform(65, 105)).beats_s
+        chest = render_heart(rng, draw_maternal_heart(rng), her_s, _SAMPLES, RATE_HZ)
+        yield _pair(rng, chest, noise.unit_rms(recording.signals[0]), recording.truth)
 
 
 def _faster(sounds: np.ndarray, speed: float) -> np.ndarray:

@@ -105,6 +105,12 @@ class _Bench:
         groups: dict[str, Iterable[Recording]] = {
             f"second fetus at {level_db} dB": cases.twins(self._fetuses, level_db) for level_db in (0, -3, -6)
         }
+        for name, level_db in (
+            ("second fetus at 0 dB", 0),
+            ("second fetus at -6 dB", -6),
+            ("one fetus", -np.inf),
+        ):
+            groups[f"{name}, with a chest"] = cases.with_mother(cases.twins(self._fetuses, level_db))
         groups |= {f"one fetus, {name}": load_dataset(name, self.root) for name in ("fpcgdb", "sufhsdb")}
         for case, recordings in groups.items():
             outputs = self._outputs(recordings)
@@ -120,8 +126,15 @@ class _Bench:
                 for seed, mother in enumerate(self._mothers[:6])
             ]
         for name, recordings in groups.items():
-            for mode in ("streaming", "offline"):
-                outputs = self._outputs(recordings, offline=mode == "offline")
+            modes = {
+                "streaming": self._outputs(recordings),
+                "offline": self._outputs(recordings, offline=True),
+            }
+            if name == "sufhsdb":
+                modes["offline at the same times"] = list(
+                    map(_where_shown, modes["offline"], modes["streaming"])
+                )
+            for mode, outputs in modes.items():
                 scores = summarize(list(map(score_output, recordings, outputs)))
                 yield {
                     "case": f"{name}, {mode}",
@@ -149,6 +162,12 @@ class _Bench:
             unchecked.append(np.isfinite(output.rates.bpm))
             checked.append(np.isfinite(_checked_rates(pipeline, output).bpm))
         return unchecked, checked
+
+
+def _where_shown(output: Output, other: Output) -> Output:
+    """`output`, with a rate only where `other` has one too."""
+    bpm = np.where(np.isfinite(other.rates.bpm), output.rates.bpm, np.nan)
+    return replace(output, rates=replace(output.rates, bpm=bpm))
 
 
 def _checked_rates(pipeline: Pipeline, unchecked: Output) -> Rates:
