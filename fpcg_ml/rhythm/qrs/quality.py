@@ -189,7 +189,7 @@ def presence_cues(
 @jit
 def _place(beat: int, path: np.ndarray) -> tuple[int, int]:
     """How many beats of the `path` come before `beat`, and the index of the first one after it."""
-    before = np.searchsorted(path, beat)
+    before = int(np.searchsorted(path, beat))
     return before, before + (before < len(path) and path[before] == beat)
 
 

@@ -168,7 +168,7 @@ def fit_quality(cues: np.ndarray, is_real: np.ndarray, costs: np.ndarray) -> byt
     with torch.random.fork_rng(devices=[]), torch.enable_grad():
         torch.manual_seed(0)
         fits = [_fitted((given - centre) / spread, wanted, weight) for _ in range(_QUALITY_FITS)]
-    arrays = {}
+    arrays: dict[str, Tensor] = {}
     for name, layers in zip(LAYERS, zip(*fits, strict=True), strict=True):
         weights = torch.stack([layer.weight.detach().T for layer in layers])
         biases = torch.stack([layer.bias.detach()[None] for layer in layers])
