@@ -55,8 +55,7 @@ def beside_mother(fetuses: Sequence[Donor], kind: str, count: int) -> Iterator[R
         her_bpm = rng.uniform(
             *{"near": (110, 145), "twice": (62, 80), "vanishing": (115, 160)}.get(kind, (75, 110))
         )
-        her_s = maternal_rhythm(rng, DURATION_S, her_bpm).beats_s
-        chest = render_heart(rng, draw_maternal_heart(rng), her_s, _SAMPLES, RATE_HZ)
+        her_s, chest = _simulated_mother(rng, her_bpm)
         baseline_bpm = {"near": her_bpm, "twice": 2 * her_bpm}.get(kind, 140) + rng.uniform(-3, 3)
         # This pattern has no accelerations, which would carry the fetus away from her.
         rhythm = fetal_rhythm(rng, DURATION_S, "tachycardia", baseline_bpm)
@@ -99,9 +98,14 @@ def with_mother(recordings: Iterable[Recording]) -> Iterator[Recording]:
     """Each minute of one microphone, 5 dB under a simulated mother whom a chest channel hears."""
     for seed, recording in enumerate(recordings):
         rng = np.random.default_rng([seed, 0])
-        her_s = maternal_rhythm(rng, DURATION_S, rng.uniform(65, 105)).beats_s
-        chest = render_heart(rng, draw_maternal_heart(rng), her_s, _SAMPLES, RATE_HZ)
+        _, chest = _simulated_mother(rng, rng.uniform(65, 105))
         yield _pair(rng, chest, noise.unit_rms(recording.signals[0]), recording.truth)
+
+
+def _simulated_mother(rng: np.random.Generator, bpm: float) -> tuple[np.ndarray, np.ndarray]:
+    """Her beat times (s), and her sound on the chest."""
+    beats_s = maternal_rhythm(rng, DURATION_S, bpm).beats_s
+    return beats_s, render_heart(rng, draw_maternal_heart(rng), beats_s, _SAMPLES, RATE_HZ)
 
 
 def _faster(sounds: np.ndarray, speed: float) -> np.ndarray:
