@@ -44,7 +44,9 @@ _PRESENCE_CUES = (
     "faint_24",
     "early_strays_24",
     "other_strays_24",
-    *(f"{cue}_{side}" for cue in ("height", "stray") for side in ("before", "after")),
+    *("zero",) * 2,  # The shipped weights have these inputs, and were fitted with both at 0.
+    "stray_before",
+    "stray_after",
 )
 """Whether a complex is really there, and whether this heart is one that leaves beats out or adds some."""
 CUES = _RHYTHM_CUES + _PRESENCE_CUES
@@ -107,7 +109,8 @@ def rhythm_cues(
     cues = np.zeros((len(candidates), _RHYTHM_COUNT))
     heights = np.array([_bounded(logits[beat]) for beat in path])
     usual = _period(path)
-    for row, beat in zip(cues, candidates):  # noqa: B905  (Numba has no `strict`)
+    for index, beat in enumerate(candidates):
+        row = cues[index]  # Numba can drop the writes to a row that comes from iterating.
         before, after = _place(beat, path)
         earlier = beat - path[before - 1] if before else usual
         later = path[after] - beat if after < len(path) else usual
@@ -151,39 +154,56 @@ def presence_cues(
     logits = np.array([_bounded(_top(alone, beat)) for beat in path])
     heights = np.array([_top(matched, beat) for beat in path])
     noises = np.array([_noise_beside(matched, beat) for beat in path])
-    period, most_noise = _period(path), _QUIET_NOISE * median(noises)
-    for row, beat in zip(cues, candidates):  # noqa: B905
+    hers = np.array([_mother_at(mother, beat) for beat in path])
+    # Noise, or the subtraction of her complex, can hide a beat that came.
+    is_quiet = (noises < _QUIET_NOISE * median(noises)) & (hers < _QUIET_MOTHER)
+    intervals, period = path[1:] - path[:-1], _period(path)
+    is_jump = np.abs(np.log(intervals[1:] / intervals[:-1])) > _JUMP
+    stray_heights = np.array([_top(matched, stray) for stray in strays])
+    stray_logits = np.array([_top(alone, stray) for stray in strays])
+    stray_places = np.searchsorted(path, strays)
+    for index, beat in enumerate(candidates):
+        row = cues[index]
         before, after = _place(beat, path)
         first, stop = max(0, before - 24), min(len(path), after + 24)
         height, usual = _top(matched, beat), max(median(heights[max(0, before - 12) : after + 12]), 1.0)
         row[0], row[1] = _bounded(_top(alone, beat)), np.arcsinh(min(max(height, -8.0), 60.0) / 2)
         row[2], row[3] = _relative(height, usual), np.log(min(usual, 60.0))
         row[4], row[5] = np.log(0.2 + min(_noise_beside(matched, beat), 10.0)), median(logits[first:stop])
-        quiet = 0
+        absent = absent_beside = quiet = low_in_quiet = faint = 0
         for k in range(first, stop):
-            if k >= first + 2:
-                row[8] += abs(np.log((path[k] - path[k - 1]) / (path[k - 1] - path[k - 2]))) > _JUMP
             if path[k] == beat:
                 continue
             is_low = heights[k] < _ABSENT_HEIGHT * usual
             if is_low and logits[k] < _ABSENT_LOGIT:
-                row[6] += 1
-                row[7] += before - 2 <= k < after + 2
-            # Noise, or the subtraction of her complex, can hide a beat that came.
-            if noises[k] < most_noise and _mother_at(mother, path[k]) < _QUIET_MOTHER:
-                quiet, row[9] = quiet + 1, row[9] + is_low
-            row[10] += not is_low and heights[k] < _FULL_HEIGHT * usual
-        for stray in strays[strays != beat]:
-            share, place = _relative(_top(matched, stray), usual), _place(stray, path)[0]
-            if first < place <= stop and share > _FULL_HEIGHT and _top(alone, stray) > _TALL_STRAY_LOGIT:
-                row[11 if _EARLY_FROM < (stray - path[place - 1]) / period < _EARLY_TO else 12] += 1
+                absent += 1
+                absent_beside += before - 2 <= k < after + 2
+            quiet += is_quiet[k]
+            low_in_quiet += is_quiet[k] and is_low
+            faint += not is_low and heights[k] < _FULL_HEIGHT * usual
+        early_strays = other_strays = 0
+        for k, stray in enumerate(strays):
+            if stray == beat:
+                continue
+            share, place = _relative(stray_heights[k], usual), stray_places[k]
+            if first < place <= stop and share > _FULL_HEIGHT and stray_logits[k] > _TALL_STRAY_LOGIT:
+                is_early = _EARLY_FROM < (stray - path[place - 1]) / period < _EARLY_TO
+                early_strays += is_early
+                other_strays += not is_early
             if abs(stray - beat) < _EARLY_TO * period:
-                row[15 + (stray > beat)] = max(row[15 + (stray > beat)], share)
-        for column in (6, 8, 9, 10, 11, 12):
-            row[column] = np.sqrt(row[column] / (2 + (quiet if column == 9 else stop - first)))
-        row[13] = _relative(heights[before - 1], usual) if before else 1.0
-        row[14] = _relative(heights[after], usual) if after < len(path) else 1.0
+                column = 15 if stray < beat else 16
+                row[column] = max(row[column], share)
+        beats = stop - first
+        row[6], row[7] = _root_share(absent, beats), absent_beside
+        row[8] = _root_share(is_jump[first : stop - 2].sum(), beats)
+        row[9], row[10] = _root_share(low_in_quiet, quiet), _root_share(faint, beats)
+        row[11], row[12] = _root_share(early_strays, beats), _root_share(other_strays, beats)
     return cues
+
+
+@jit
+def _root_share(count: int, beats: int) -> float:
+    return np.sqrt(count / (2 + beats))
 
 
 @jit
