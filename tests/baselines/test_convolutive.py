@@ -7,11 +7,13 @@ from scipy.signal import istft, stft
 from fpcg_ml.baselines.convolutive import ConvolutiveSeparator, auxiva, spectra
 from fpcg_ml.baselines.convolutive.steering import steered_filter
 from fpcg_ml.errors import FpcgError
+from fpcg_ml.metrics.scoring import score_output
 from fpcg_ml.metrics.signal import sdr_db
 from fpcg_ml.runtime.pipeline import build_pipeline
 from fpcg_ml.simulate import noise, simulate_pcg
 from fpcg_ml.simulate.body import across_array
 from fpcg_ml.simulate.hard_body import through_hard_body
+from fpcg_ml.simulate.remix import fetal_donors, maternal_donors, remix
 from fpcg_ml.stages import Signals, process_whole
 
 
@@ -114,3 +116,10 @@ def test_the_default_gains_on_real_arrays(real_data):
     recordings = list(RealPathsDataModule(real_data, layout="array", hearts=["a", "b"], records=6).load())
     pipeline = build_pipeline(recordings[0].layout)
     assert np.mean([sdr_db(r.truth.fetal, pipeline.run(r).fetal) for r in recordings]) > -3.5
+
+
+def test_a_clean_split_that_keeps_the_mother_is_not_used(real_data):
+    fetus = [donor for donor in fetal_donors(real_data) if donor.beats_s is not None][2]
+    recording = remix(2, fetus, maternal_donors(real_data)[2], 30, -10, False, "piezo")
+    output = build_pipeline(recording.layout, offline=True).run(recording)
+    assert score_output(recording, output).metrics["sdr"] > 17

@@ -48,6 +48,8 @@ class _Split:
     @property
     def is_clean(self) -> bool:
         heart, pace = self.rhythms[0]
+        if _is_adult(self.rhythms[0]) and pace < self.rhythms[1, 1]:
+            return False  # It keeps the mother, however clearly.
         # A slow heart may be a part of the mother's, so it must stand quite apart from the rest.
         most_overlap = _MOST_OVERLAP if pace > 0.1 else _NO_OVERLAP
         return bool(heart + pace > _CLEAR_RHYTHM and self.overlap < most_overlap)
@@ -167,8 +169,7 @@ class ConvolutiveSeparator(WindowedExtractor):
                 memory.trusted, memory.trusted_age_s = found + share * (unfiltered - found), 0.0
             memory.removed_rhythm *= np.exp(-new_s / _MOTHER_MEMORY_S)
             memory.removed_rhythm += new_s * split.rhythms[1]
-            heart, pace = memory.removed_rhythm
-            if pace < -0.15 * heart:
+            if _is_adult(memory.removed_rhythm):
                 removed = unfiltered - (found if memory.trusted is None else memory.trusted)
         memory.filters = np.stack([unfiltered if memory.trusted is None else memory.trusted, removed])
 
@@ -199,6 +200,11 @@ def _measured(mixed: np.ndarray, weights: np.ndarray) -> _Split:
     kept = filtered(mixed, weights)
     parts = np.stack([kept, mixed[0] - kept])
     return _Split(weights, rhythms(parts), _overlap(*parts))
+
+
+def _is_adult(rhythm: np.ndarray) -> bool:
+    heart, pace = rhythm
+    return bool(pace < -0.15 * heart)
 
 
 def _needs_no_filter(channel: np.ndarray, split: _Split) -> bool:
