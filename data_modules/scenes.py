@@ -48,8 +48,8 @@ class SceneDataModule(RecordingDataModule):
         super().__init__(**kwargs)
         for name, value, least in (("records", records, 1), ("seed", seed, 0), ("drawn", drawn, 0)):
             check_whole(f"data.{name}", value, least)
-        if drawn_for not in ("detector", "mask"):
-            raise FpcgError(f"data.drawn_for must be detector or mask, not {drawn_for!r}.")
+        if drawn_for not in ("detector", "mask", "twins"):
+            raise FpcgError(f"data.drawn_for must be detector, mask or twins, not {drawn_for!r}.")
         if isinstance(real, str) or not set(real) <= set(SETS):
             raise FpcgError(f"data.real must be a list of some of {', '.join(SETS)}, not {real!r}.")
         self.root, self.real = None if root is None else str(root), list(real)
@@ -82,7 +82,7 @@ class SceneDataModule(RecordingDataModule):
         for_mask = self.drawn_for == "mask"
         mask = build_stage("model", self.mask, LearnedMask) if self.mask and not for_mask else None
         scenes = Scenes(self._donors["train"], mask, self.seed)
-        draw = partial(drawn_example, scenes.for_mask if for_mask else scenes.for_detector)
+        draw = partial(drawn_example, getattr(scenes, f"for_{self.drawn_for}"))
         return Draws(self.drawn, draw, extras_only=True)
 
 

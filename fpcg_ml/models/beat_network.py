@@ -1,4 +1,4 @@
-"""Two small streaming networks: one hears S1, S2 and whether there is a fetus; one masks the mother."""
+"""Small streaming networks: one hears a fetus, one a second fetus, and one masks the mother."""
 
 from collections.abc import Iterable
 from typing import Any, Self, cast
@@ -7,12 +7,13 @@ import onnx
 import torch
 from onnx import numpy_helper
 from torch import Tensor, nn
+from torch.nn.functional import pad
 
 from fpcg_ml.errors import FpcgError
 from fpcg_ml.models.frame_layers import FRAMES_PER_STEP, Comb, Context, Convolution, Layer, Past
 from fpcg_ml.models.onnx_export import to_onnx
 from fpcg_ml.rhythm.envelopes import BANDS
-from fpcg_ml.rhythm.features import BEAT_FEATURES, MASK_FEATURES
+from fpcg_ml.rhythm.features import BEAT_FEATURES, MASK_FEATURES, TWIN_FEATURES
 
 
 class FrameNetwork(nn.Module):
@@ -60,7 +61,12 @@ class FrameNetwork(nn.Module):
     @classmethod
     def from_stage(cls, stage: Any) -> Self:
         """The network whose weights `stage.network` holds."""
-        graph = onnx.ModelProto.FromString(stage.network).graph
+        return cls.from_onnx(stage.network)
+
+    @classmethod
+    def from_onnx(cls, content: bytes) -> Self:
+        """The inverse of `to_onnx`."""
+        graph = onnx.ModelProto.FromString(content).graph
         tensors = {each.name: torch.tensor(numpy_helper.to_array(each)) for each in graph.initializer}
         # The exporter keeps the names of biases. It transposes the matrices, and keeps only their order.
         factors = (node.input[1] for node in graph.node if node.op_type == "MatMul")
@@ -85,11 +91,13 @@ def _convolutions(width: int, dilations: Iterable[int], is_gated: bool = True) -
 class BeatNetwork(FrameNetwork):
     """From `BeatFeatures` to logits for S1, S2, a fetal heart, a second one, and an adult with no fetus."""
 
+    _INPUTS = BEAT_FEATURES
+
     def __init__(self, width: int = 64) -> None:
         layers = [*_convolutions(width, (1, 2, 4, 8)), Context(width), *_convolutions(width, (-5,))]
         layers += [Comb(width), *_convolutions(width, (-13, -21, 15)), Context(width)]
         layers += _convolutions(width, (-34, 3, 1))
-        super().__init__(BEAT_FEATURES, 5, width, layers)
+        super().__init__(self._INPUTS, 5, width, layers)
 
     def lag_scores(self) -> Tensor:
         """(batch, steps, lags): the `Comb`'s scores in the last call of `whole`, less their delay."""
@@ -99,6 +107,21 @@ class BeatNetwork(FrameNetwork):
                 return layer.take_scores()[:, late_steps:]
             late_steps += cast(Layer, layer).delay_steps
         raise LookupError("The network has no Comb.")
+
+
+class TwinNetwork(BeatNetwork):
+    """From `TwinFeatures` to logits for the S1, the S2 and the presence of a second fetal heart."""
+
+    _INPUTS = TWIN_FEATURES
+
+    @classmethod
+    def from_beat_network(cls, beats: BeatNetwork) -> Self:
+        """A copy that is deaf to the further inputs. It already passes over what a chest channel hears."""
+        network, weights = cls(beats.entry.out_features), beats.state_dict()
+        entry = weights["entry.weight"].unflatten(1, (FRAMES_PER_STEP, -1))
+        weights["entry.weight"] = pad(entry, (0, TWIN_FEATURES - BEAT_FEATURES)).flatten(1)
+        network.load_state_dict(weights)
+        return network
 
 
 class MaskNetwork(FrameNetwork):

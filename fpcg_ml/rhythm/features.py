@@ -17,6 +17,7 @@ _CHEST, _SLOPES, _HAS_CHEST = (2 * ONE_VIEW + n * BANDS for n in range(3))
 _HAS_ARRAY = _HAS_CHEST + 1
 BEAT_FEATURES = _HAS_ARRAY + 1
 MASK_FEATURES = BEAT_FEATURES + 3 * BANDS
+TWIN_FEATURES = BEAT_FEATURES + 7
 
 _MEMORY_FRAMES = 4.0 * FRAME_HZ
 _ECHO_BELS_PER_FRAME = 0.15
@@ -71,6 +72,50 @@ class MaskFeatures:
         features = self._beats.push(cancelled[None], chest, valid, MASK_FEATURES)
         _fill_removal(abdomen, cancelled, valid, self._powers, features)
         return features
+
+
+class TwinFeatures:
+    """The twin network's input: `BeatFeatures` as if a chest sensor heard the fetus that was already found.
+
+    The first view is the clearest that the beat network had. The last columns are that network's five
+    answers, the loudness of the real chest, and whether there is one.
+    """
+
+    def __init__(self) -> None:
+        self._periodicity, self._regression = new_periodicity(), np.zeros((6, BANDS))
+
+    def push(self, heard: np.ndarray, logits: np.ndarray) -> np.ndarray:
+        """(frames, TWIN_FEATURES) from the beat network's input and its `logits` for the same frames."""
+        features = np.zeros((len(heard), TWIN_FEATURES), dtype=np.float32)
+        _fill_without_first_heart(heard, logits, self._periodicity, self._regression, features)
+        return features
+
+
+@jit
+def _fill_without_first_heart(
+    heard: np.ndarray,
+    logits: np.ndarray,
+    periodicity: np.ndarray,
+    regression: np.ndarray,
+    features: np.ndarray,
+) -> None:
+    sounds, valid = np.zeros((len(heard), BANDS), dtype=np.float32), np.zeros(len(heard), dtype=np.bool_)
+    for frame in range(len(heard)):
+        start = ONE_VIEW if heard[frame, _HAS_CHEST] or heard[frame, _HAS_ARRAY] else 0
+        for column in range(ONE_VIEW):
+            features[frame, column] = heard[frame, start + column]
+        for output in range(5):
+            features[frame, BEAT_FEATURES + output] = 2 / (1 + np.exp(-logits[frame, output]))
+        chance = min(1.0, (features[frame, BEAT_FEATURES] + features[frame, BEAT_FEATURES + 1]) / 2)
+        bels = 2 * np.log10(chance + 0.05) + 1.4  # about what a chest channel's envelope spans
+        for band in range(BANDS):
+            sounds[frame, band] = bels
+            valid[frame] |= heard[frame, band] != 0
+            features[frame, -2] += heard[frame, _CHEST + band] / BANDS
+        features[frame, _HAS_CHEST], features[frame, -1] = 1, heard[frame, _HAS_CHEST]
+    view = features[:, :BANDS].copy()
+    _take_out_chest(view, sounds, valid, regression, features)
+    with_periodicity(view, periodicity, features[:, ONE_VIEW:])
 
 
 @jit

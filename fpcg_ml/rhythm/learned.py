@@ -9,6 +9,7 @@ import numpy as np
 
 from fpcg_ml.errors import FpcgError
 from fpcg_ml.kernels.jit import jit
+from fpcg_ml.rhythm.checks.two_hearts import TwoHeartsWatch
 from fpcg_ml.rhythm.envelopes import BANDS, FRAME_HZ, SubbandStream
 from fpcg_ml.rhythm.features import BEAT_FEATURES, BeatFeatures
 from fpcg_ml.rhythm.network_stream import NetworkStream
@@ -39,12 +40,14 @@ class LearnedDetector(SoundDetector):
         prior_logit: The evidence for a beat is its S1 logit less this.
         quality_weights: Of a logistic model on the first 10 or all 14 `quality_features`, fitted to
             whether the rate around a beat is within 5 bpm.
+        twin_network: A `TwinNetwork` in ONNX. Without one, there is no warning of two hearts.
     """
 
     network: bytes = field(default=b"", repr=False)
     network_delay_frames: int = 68
     prior_logit: float = -2.5
     quality_weights: tuple[float, ...] = (0.0,) * _RELEASED_FEATURES
+    twin_network: bytes = field(default=b"", repr=False)
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -61,6 +64,11 @@ class LearnedDetector(SoundDetector):
     def _new_memory(self) -> _Memory:
         return _Memory(NetworkStream(self.network, "beat", (ONE_VIEW, BEAT_FEATURES)))
 
+    def _new_watch(self) -> TwoHeartsWatch | None:
+        if not self.twin_network or self.two_hearts_above == 1:
+            return None
+        return TwoHeartsWatch(self.twin_network, self.two_hearts_above, self.network_delay_frames)
+
     def _hops(self, state: Any, chunk: Signals, final: bool) -> Iterator[Hop]:
         memory, hop = state.memory, round(self.hop_s * FRAME_HZ)
         state.buffer.received += len(chunk)
@@ -72,25 +80,29 @@ class LearnedDetector(SoundDetector):
         memory.subbands = memory.subbands or SubbandStream(len(samples), hop)
         bands, valid = memory.subbands.push(samples, chunk.valid, final)
         if len(valid):
-            cues = self._listen(memory, bands, valid, has_chest)
+            features, cues = self._listen(memory, bands, valid, has_chest)
             for start in range(0, len(valid), hop):
                 span = slice(start, start + hop)
+                if state.twins and hears_all:
+                    state.twins.push(features[span], cues[span])
                 yield *self._evidence(memory, cues[span], state.decoder.intervals), valid[span]
         if final:
             valid = np.zeros(self._delay_frames, dtype=bool)
             silence = np.zeros((len(samples), len(valid), BANDS), dtype=np.complex128)
-            cues = self._listen(memory, silence, valid, has_chest)
+            _, cues = self._listen(memory, silence, valid, has_chest)
             yield *self._evidence(memory, cues, state.decoder.intervals), valid
 
     @staticmethod
-    def _listen(memory: _Memory, bands: np.ndarray, valid: np.ndarray, has_chest: bool) -> np.ndarray:
-        """(frames, outputs): the logits. With `has_chest`, the last row of `bands` is the chest."""
+    def _listen(
+        memory: _Memory, bands: np.ndarray, valid: np.ndarray, has_chest: bool
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The network's input and logits by frame. With `has_chest`, the last row of `bands` is the chest."""
         frames = len(valid)
         if frames % 2:  # The network takes frames in pairs; only the last hop of a stream can be odd.
             bands, valid = np.pad(bands, ((0, 0), (0, 1), (0, 0))), np.append(valid, False)
         abdominal, chest = (bands[:-1], bands[-1]) if has_chest else (bands, None)
-        features = memory.features.push(abdominal, chest, valid, memory.network.inputs)[None]
-        return memory.network.push(features)[0, :frames].astype(np.float64)
+        features = memory.features.push(abdominal, chest, valid, memory.network.inputs)
+        return features[:frames], memory.network.push(features[None])[0, :frames].astype(np.float64)
 
     def _evidence(
         self, memory: Any, cues: np.ndarray, intervals: np.ndarray

@@ -21,7 +21,6 @@ _HYSTERESIS = 0.2
 _UNUSUAL_ODDS = 5.0
 _MOST_EASING = 2.5
 _PROVEN_BEATS = 8
-_PRESENT, _SECOND_HEART = 2, 3
 
 Hop = tuple[np.ndarray, np.ndarray, np.ndarray]
 """Evidence (frames, intervals or 1) and cues (frames, cues), both late, and which input frames are valid."""
@@ -33,7 +32,7 @@ class _SoundState:
     levels: np.ndarray
     decoder: RhythmDecoder
     memory: Any
-    twins: TwoHeartsWatch
+    twins: TwoHeartsWatch | None
     cues: np.ndarray
     """(frames, cues): the latest ones, up to the decoder's last frame."""
     valid: np.ndarray
@@ -60,7 +59,7 @@ class SoundDetector(Detector):
     there, so its trust ends only at `slow_quality`, if that is lower.
     `irregular_cost` lets the decoder follow early beats and pauses. It falls to 40 % as they recur.
     When trust begins, it reaches back `look_back_s` over the beats that would have kept it.
-    A fourth cue is the logit of a second fetal heart, and `two_hearts_above` the threshold of its watch.
+    `two_hearts_above` is the threshold of a `TwoHeartsWatch`, for a detector that has one.
     """
 
     min_bpm: float = 48.0
@@ -97,6 +96,9 @@ class SoundDetector(Detector):
     @abstractmethod
     def _new_memory(self) -> Any: ...
 
+    def _new_watch(self) -> TwoHeartsWatch | None:
+        return None
+
     @abstractmethod
     def _evidence(
         self, memory: Any, envelopes: np.ndarray, intervals: np.ndarray
@@ -127,7 +129,7 @@ class SoundDetector(Detector):
             new_levels(),
             RhythmDecoder(shortest, longest, self.stiffness, self.jump_cost, self.irregular_cost),
             self._new_memory(),
-            TwoHeartsWatch(self.two_hearts_above),
+            self._new_watch(),
             cues=np.empty((0, 0)),
             valid=np.empty(0, dtype=bool),
         )
@@ -142,14 +144,14 @@ class SoundDetector(Detector):
         if final:
             beats += self._decide(state, 0.0)
             until_s = state.buffer.received / RATE_HZ
-        notices = state.twins.take_notices()
+        notices = state.twins.take_notices() if state.twins else ()
         if not beats:
             return Beats(until_s, notices=notices)
         time_s, quality = np.array(beats).T
         return Beats(until_s, time_s, quality, notices)
 
     def ongoing_warnings(self, state: _SoundState) -> tuple[str, ...]:
-        return ("two_hearts",) if state.twins.hears_two else ()
+        return ("two_hearts",) if state.twins and state.twins.hears_two else ()
 
     def _hops(self, state: _SoundState, chunk: Signals, final: bool) -> Iterator[Hop]:
         """Each hop that `chunk` completes. With `final`, `_delay_frames` of invalid silence follow."""
@@ -171,8 +173,6 @@ class SoundDetector(Detector):
         )
         state.decoder.irregular_cost = self.irregular_cost / min(1 + state.rhythm.events / 2, _MOST_EASING)
         state.path = state.decoder.push(evidence[before_start:])
-        if cues.shape[1] > _SECOND_HEART:
-            state.twins.push(cues[before_start:, _PRESENT], cues[before_start:, _SECOND_HEART])
 
     def _decide(self, state: _SoundState, lag_s: float) -> list[tuple[float, float]]:
         """The time and quality of the beats that now lie `lag_s` back."""
@@ -185,7 +185,7 @@ class SoundDetector(Detector):
             frame = int(path[beat])
             if frame - state.last_beat < decoder.intervals[0] - 2:
                 continue
-            if state.twins.hears_two or not state.valid[frame - state.frames]:
+            if (state.twins and state.twins.suspects_two) or not state.valid[frame - state.frames]:
                 state.doubtful = []
                 continue
             quality, near = self._quality(state.cues, rows, beat), path[max(0, beat - 2) : beat + 3]

@@ -102,6 +102,10 @@ def with_mother(recordings: Iterable[Recording]) -> Iterator[Recording]:
         yield _pair(rng, chest, noise.unit_rms(recording.signals[0]), recording.truth)
 
 
+def without_chest(recording: Recording) -> Recording:
+    return replace(recording, layout=replace(recording.layout, thoracic=()))
+
+
 def _simulated_mother(rng: np.random.Generator, bpm: float) -> tuple[np.ndarray, np.ndarray]:
     """Her beat times (s), and her sound on the chest."""
     beats_s = maternal_rhythm(rng, DURATION_S, bpm).beats_s

@@ -105,12 +105,12 @@ class _Bench:
         groups: dict[str, Iterable[Recording]] = {
             f"second fetus at {level_db} dB": cases.twins(self._fetuses, level_db) for level_db in (0, -3, -6)
         }
-        for name, level_db in (
-            ("second fetus at 0 dB", 0),
-            ("second fetus at -6 dB", -6),
-            ("one fetus", -np.inf),
-        ):
-            groups[f"{name}, with a chest"] = cases.with_mother(cases.twins(self._fetuses, level_db))
+        levels_db = {"second fetus at 0 dB": 0, "second fetus at -6 dB": -6, "one fetus": -np.inf}
+        for name, level_db in levels_db.items():
+            pairs = list(cases.with_mother(cases.twins(self._fetuses, level_db)))
+            groups[f"{name}, with a chest"] = pairs
+            if level_db != -6:
+                groups[f"{name}, under a mother"] = map(cases.without_chest, pairs)
         groups |= {f"one fetus, {name}": load_dataset(name, self.root) for name in ("fpcgdb", "sufhsdb")}
         for case, recordings in groups.items():
             outputs = self._outputs(recordings)

@@ -98,14 +98,19 @@ def with_no_fetus(
     }
 
 
-def irregular(labelled: Sequence[Recording], seed: int) -> dict[str, list[Recording]]:
-    """Each record's first minute, with its own mean complex moved to each of the irregular rhythms."""
+def irregular(labelled: Sequence[Recording], seed: int, is_moved: bool = False) -> dict[str, list[Recording]]:
+    """Each record's first minute, with its own mean complex on each irregular rhythm, and on a regular one.
+
+    Taking a real complex out leaves a trace of it, which then lies under every dropped beat. If `is_moved`,
+    the rhythm starts from halfway between the real beats, where the record is untouched.
+    """
     rng = np.random.default_rng(seed)
-    groups: dict[str, list[Recording]] = {kind: [] for kind in IRREGULAR_RHYTHMS}
+    groups: dict[str, list[Recording]] = {kind: [] for kind in (*IRREGULAR_RHYTHMS, "regular")}
     for recording in labelled:
         parts = take_apart(first_seconds(recording, 60))
+        due_s = (parts.beats_s[1:] + parts.beats_s[:-1]) / 2 if is_moved else parts.beats_s
         for kind, group in groups.items():
-            beats_s = disturbed(rng, parts.beats_s, kind, 0.2)
+            beats_s = due_s if kind == "regular" else disturbed(rng, due_s, kind, 0.2)
             fetus = beat_train(parts.complex, beats_s, np.ones((1, len(beats_s))), len(parts.valid))
             leads, truth = np.where(parts.valid, parts.mother + fetus, np.nan), Truth(beats_s=beats_s)
             group.append(replace(recording, signals=leads, layout=_plain_layout(len(leads)), truth=truth))

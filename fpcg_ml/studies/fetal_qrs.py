@@ -102,7 +102,9 @@ def run(
             ]
             groups[f"{name}/one_lead"] = scored(singles, "one lead")
     if "rhythms" in parts:
-        groups |= {name: scored(group, name) for name, group in cases.irregular(records, seed).items()}
+        for suffix, is_moved in (("", False), ("/moved", True)):
+            for name, group in cases.irregular(records, seed, is_moved).items():
+                groups[name + suffix] = scored(group, name + suffix)
     if "no_fetus" in parts:
         chests = [cases.first_seconds(each, 60) for name in chest_sets for each in load_dataset(name, root)]
         tables["no_fetus"] = [

@@ -74,7 +74,7 @@ def calibrated(detector: LearnedDetector, heard: Iterable[tuple[Scene, np.ndarra
     beats = [
         (*beat, _ADULT_COST if scene.has_adult and not scene.present.any() else 1.0)
         for scene, logits in heard
-        if not scene.has_twins
+        if scene.twin_s is None
         for beat in _judged_beats(detector, scene, logits)
     ]
     right = np.array([is_right for _, is_right, _ in beats], dtype=bool)

@@ -13,16 +13,19 @@ from experiments.install import install
 from fpcg_ml import catalog
 from fpcg_ml.catalog import instantiate
 from fpcg_ml.errors import FpcgError
-from fpcg_ml.models.beat_network import BeatNetwork, MaskNetwork
-from fpcg_ml.rhythm.envelopes import BAND_SHARES
+from fpcg_ml.models.beat_network import BeatNetwork, MaskNetwork, TwinNetwork
+from fpcg_ml.rhythm.envelopes import BAND_SHARES, subbands
 from fpcg_ml.rhythm.features import BeatFeatures
+from fpcg_ml.simulate import noise, simulate_pcg
 from fpcg_ml.stages import Signals
+from fpcg_ml.training.corpora import twins
 from fpcg_ml.training.corpora.bodies import draw_mixture
+from fpcg_ml.training.corpora.clips import Clip, Labels, Pool, Track
 from fpcg_ml.training.corpora.donors import SETS, Donors, real_recordings
 from fpcg_ml.training.corpora.scenes import Scene, Scenes, drawn_example
 from fpcg_ml.training.examples import Example
 from fpcg_ml.training.quality import calibrated
-from fpcg_ml.training.tasks.learned_detector import LearnedDetectorTask
+from fpcg_ml.training.tasks.learned_detector import LearnedDetectorTask, TwinTask
 from fpcg_ml.training.tasks.mask import MaskTask
 
 
@@ -117,6 +120,48 @@ def test_the_comb_is_taught_the_running_interval_and_not_an_early_beat():
         Example(signals, 1, np.ones(6000, bool), None, beats_s)
     )
     np.testing.assert_allclose(item["lags"][50:], 22)
+
+
+def fetus_at(bpm, seed):
+    truth = simulate_pcg(seed, 14, baseline_bpm=bpm, artefacts_per_min=0).truth
+    return Track(noise.unit_rms(truth.fetal), Labels(truth.beats_s, truth.beats_s + 0.18))
+
+
+@pytest.mark.parametrize("order", [1, -1])
+def test_the_twin_network_is_taught_the_heart_that_the_detector_does_not_follow(order):
+    loud, faint = fetus_at(130, 0), fetus_at(160, 1)
+    first, second = [(each.labels.s1_s, each.labels.s2_s) for each in (loud, faint)][::order]
+    always = np.ones(1400, dtype=bool)
+    bands = subbands(loud.samples + 0.2 * faint.samples)[None]
+    scene = Scene(bands, None, always, always, always, *first, twin_s=second)
+    task = TwinTask(TwinNetwork(), SimpleNamespace(stage=instantiate("detector", "learned")))
+    item = task.item(drawn_example(lambda *_: scene, None, 0))
+    late_s = faint.labels.s1_s[(faint.labels.s1_s > 3) & (faint.labels.s1_s < 13)]
+    assert item["targets"][np.round(100 * late_s).astype(int), 0].min() > 0.9
+    alone = task.item(drawn_example(lambda *_: replace(scene, twin_s=None), None, 0))
+    assert not alone["targets"].any()
+
+
+def test_a_single_fetus_is_at_times_joined_by_the_sounds_of_a_twin_out_of_rhythm():
+    def ticking(rng):
+        frames = np.arange(rng.integers(40), 1400, 40)
+        bands = np.zeros((1400, 10), dtype=np.complex64)
+        bands[frames] = 1
+        return Clip(bands, Labels(frames / 100, frames / 100 + 0.18))
+
+    def phases(seed, has_twins):
+        labels, bands, _ = twins.clip(np.random.default_rng(seed), Pool("", 9, ticking, 0), 1400, has_twins)
+        assert (labels.twin_s is not None) == has_twins
+        return len(set(np.flatnonzero(bands[:, 0]) % 40))
+
+    assert max(phases(seed, True) for seed in range(12)) == 2
+    assert {min(phases(seed, False), 10) for seed in range(12)} == {1, 10}
+
+
+def test_a_new_twin_network_answers_as_the_beat_network_that_it_copies():
+    beats, features = BeatNetwork(), torch.randn(1, 200, TwinNetwork().inputs)
+    twin = TwinNetwork.from_beat_network(beats)
+    torch.testing.assert_close(twin.whole(features), beats.whole(features[..., : beats.inputs]))
 
 
 def test_a_training_from_scratch_can_be_resumed(project):

@@ -1,6 +1,7 @@
 """The chance that a candidate is a fetal beat: cues from the beats around it, weighed by a small network."""
 
 from functools import lru_cache
+from itertools import pairwise
 
 import numpy as np
 from safetensors import SafetensorError
@@ -67,9 +68,11 @@ def read_weights(content: bytes) -> tuple[tuple[np.ndarray, np.ndarray], ...]:
     try:
         arrays = {name: array.astype(np.float64) for name, array in load(content).items()}
         layers = tuple((arrays[f"{name}.weight"], arrays[f"{name}.bias"]) for name in LAYERS)
-        if _logits(np.zeros((2, len(CUES))), layers).shape[1:] == (2, 1):
+        networks, sizes = len(layers[0][0]), [len(CUES), *(weight.shape[2] for weight, _ in layers[:-1]), 1]
+        wanted = [((networks, inputs, units), (networks, 1, units)) for inputs, units in pairwise(sizes)]
+        if networks and [(weight.shape, bias.shape) for weight, bias in layers] == wanted:
             return layers
-    except (SafetensorError, KeyError, ValueError):
+    except (SafetensorError, LookupError, TypeError, ValueError):
         pass
     raise FpcgError(
         "quality_weights is not a file of quality weights for the fetal QRS network. "
@@ -79,14 +82,10 @@ def read_weights(content: bytes) -> tuple[tuple[np.ndarray, np.ndarray], ...]:
 
 def quality(cues: np.ndarray, weights: bytes) -> np.ndarray:
     """(candidates,), 0 to 1, from `cues` (candidates, `CUES`): the networks' mean logit, as a chance."""
-    return expit(_logits(cues, read_weights(weights))[..., 0].mean(axis=0))
-
-
-def _logits(values: np.ndarray, layers: tuple[tuple[np.ndarray, np.ndarray], ...]) -> np.ndarray:
-    *hidden, (last_weight, last_bias) = layers
+    *hidden, (last_weight, last_bias) = read_weights(weights)
     for weight, bias in hidden:
-        values = np.maximum(values @ weight + bias, 0.0)
-    return values @ last_weight + last_bias
+        cues = np.maximum(cues @ weight + bias, 0.0)
+    return expit((cues @ last_weight + last_bias)[..., 0].mean(axis=0))
 
 
 @jit

@@ -1,4 +1,4 @@
-"""Training scenes for the learned detector and the learned mask. Each is new, and mixed from pools of clips.
+"""Training scenes for the learned detector and mask. Each is new, and mixed from pools of clips.
 
 A scene has a fetus, a mother, both or neither, in noise of any colour and level. It is heard by one
 microphone, or through a body by a chest sensor and one or more abdominal ones.
@@ -15,9 +15,24 @@ from scipy.ndimage import convolve1d
 from fpcg_ml.errors import FpcgError
 from fpcg_ml.extractors.mask import LearnedMask, MaskStream
 from fpcg_ml.rhythm.envelopes import BANDS, FRAME, FRAME_HZ, subbands
-from fpcg_ml.training.corpora import disturbances, hearts
+from fpcg_ml.training.corpora import disturbances, hearts, twins
 from fpcg_ml.training.corpora.bodies import Body, Separated, draw_body, draw_separated
-from fpcg_ml.training.corpora.clips import CLIP_S, FRAMES, Clip, Labels, Pool, Rng, Track, gain, log_uniform
+from fpcg_ml.training.corpora.clips import (
+    CLIP_S,
+    FRAMES,
+    Clip,
+    Labels,
+    Pool,
+    Rng,
+    Track,
+    draw_span,
+    draw_spectrum,
+    draw_stretch,
+    gain,
+    log_uniform,
+    loudness,
+    rms_by_band,
+)
 from fpcg_ml.training.corpora.donors import Donors
 from fpcg_ml.training.examples import Example
 
@@ -32,6 +47,7 @@ class Scene:
     `valid`, `present` and `known` (frames,) say where there is a signal, a fetus, and a complete label.
     `s2_s` is None if S2 has no labels. Behind a canceller, `before` is its input and `fetal` the part of its
     output that is wanted. `has_adult` is None where nobody knows whether an adult's heart is heard.
+    `twin_s` holds the times of a second fetus's S1 and S2.
     """
 
     abdominal: np.ndarray
@@ -43,7 +59,7 @@ class Scene:
     s2_s: np.ndarray | None = None
     before: np.ndarray | None = None
     fetal: np.ndarray | None = None
-    has_twins: bool = False
+    twin_s: tuple[np.ndarray, np.ndarray] | None = None
     has_adult: bool | None = None
 
 
@@ -115,93 +131,97 @@ class Scenes:
             return self._behind_separator(rng, frames, self._separated.draw(rng))
         pools = (self._arrays, self._mothers, self._fading, self._pairs)
         pool = pools[rng.choice(len(pools), p=(0.14, 0.25, 0.15, 0.46))]
-        if rng.random() < (0.75 if pool is self._arrays else 0.22):
-            return self._uncancelled(rng, frames, pool)
-        scene = self._cancelled(rng, frames, pool.draw(rng), with_clutter=True)
-        return _masked(scene, self._mask) if self._mask and rng.random() < 0.7 else scene
+        return self._through_body(rng, frames, pool, pool.draw)
+
+    def for_twins(self, rng: Rng, samples: int) -> Scene:
+        """Any set-up. Most have a fetus at a usual rate, and half of those a second one."""
+        frames, kind, has_twins = _frames(samples), rng.random(), rng.random() < 0.5
+        if kind < 0.1:
+            return self._one_microphone(rng, frames)
+        if kind < 0.18:
+            return self._through_body(rng, frames, self._pairs, self._pairs.draw)
+        if kind < 0.6:
+            return self._one_microphone(rng, frames, fetuses=1 + has_twins)
+        if kind < 0.66:
+            return self._behind_separator(rng, frames, twins.separated(rng, self._separated, has_twins))
+        pool = self._arrays if kind < 0.69 else self._pairs
+        return self._through_body(rng, frames, pool, partial(twins.body, pool=pool, has_twins=has_twins))
 
     def for_mask(self, rng: Rng, samples: int) -> Scene:
         """A fetus and what a canceller leaves of the mother."""
         return self._cancelled(rng, _frames(samples), self._pairs.draw(rng), with_clutter=False)
 
-    def _one_microphone(self, rng: Rng, frames: int) -> Scene:
-        has_fetus = rng.random() < 0.6
+    def _through_body(self, rng: Rng, frames: int, pool: Pool[Body], draw: Callable[[Rng], Body]) -> Scene:
+        if rng.random() < (0.75 if pool is self._arrays else 0.22):
+            return self._uncancelled(rng, frames, pool.draw(rng), draw(rng))
+        scene = self._cancelled(rng, frames, draw(rng), with_clutter=True)
+        return _masked(scene, self._mask) if self._mask and rng.random() < 0.7 else scene
+
+    def _one_microphone(self, rng: Rng, frames: int, fetuses: int | None = None) -> Scene:
+        """A given number of `fetuses`, 1 or 2, beat at usual rates and throughout."""
+        has_fetus = bool(fetuses) or rng.random() < 0.6
         present = np.full(frames, has_fetus)
-        if has_fetus and rng.random() < 0.2:
-            present = ~_span(rng, frames, 12.0)
+        if has_fetus and not fetuses and rng.random() < 0.2:
+            present = ~draw_span(rng, frames, 12.0)
         # An adult alone takes the fetus's place, so that neither level nor noise tells them apart.
         adult_leads = not has_fetus and rng.random() < 0.72
         pools = self._adults[rng.random() < _EXERTED_ALONE] if adult_leads else self._fetuses
-        has_twins = bool(present.all()) and rng.random() < _TWIN_SHARE
-        if has_twins:
-            labels, lead, start, is_real = self._twins(rng, frames)
+        has_twins = fetuses == 2 if fetuses else bool(present.all()) and rng.random() < _TWIN_SHARE
+        if has_twins or fetuses:
+            is_real = rng.random() < 0.65
+            labels, lead, start = twins.clip(rng, self._fetuses[is_real], frames, has_twins)
         else:
             labels, lead, start, is_real = _draw(rng, frames, pools, 0.5 if adult_leads else 0.45)
 
         # The noise floor is 1 in every band; levels are those of a source's best band.
-        floor = _spectrum(rng, 7) * _rms(lead) ** rng.uniform(0, 1)
+        floor = draw_spectrum(rng, 7) * rms_by_band(lead) ** rng.uniform(0, 1)
         lead = lead / floor
-        lowest_db = 4 if is_real or has_twins else -5
+        lowest_db = 4 if is_real or has_twins or fetuses else -5
         level = gain(rng, lowest_db, lowest_db + 18) if rng.random() < 0.7 else gain(rng, 12, 50)
-        mix = lead * (level / _rms(lead).max() * (present | adult_leads)[:, None]).astype(np.float32)
+        mix = lead * (level / rms_by_band(lead).max() * (present | adult_leads)[:, None]).astype(np.float32)
         mix += self._noise(rng, frames)
         if adult_beside := not adult_leads and rng.random() < 0.35:
             adults = self._adults[rng.random() < _EXERTED_BESIDE_FETUS]
             mother = _draw(rng, frames, adults, 0.5)[1] / floor ** rng.uniform(0, 1)
-            mix += mother * (level * gain(rng, -18 if has_fetus else -5, 14) / _rms(mother).max())
+            mix += mother * (level * gain(rng, -18 if has_fetus else -5, 14) / rms_by_band(mother).max())
         for _ in range(rng.choice([0, 1, 1, 2]) if has_fetus or adult_leads else rng.choice([0, 0, 1, 2])):
             clutter = _draw(rng, frames, self._clutter, 0.5)[1] / floor ** rng.uniform(0, 1)
-            mix += clutter * (level * gain(rng, -20, 10) / _rms(clutter).max())
+            mix += clutter * (level * gain(rng, -20, 10) / rms_by_band(clutter).max())
 
         if rng.random() < 0.15:  # bands above a slow recorder's limit hold only what leaks into them
             edge = rng.integers(5, BANDS - 1)
             mix[:, edge:] = mix[:, edge - 1 : edge] * np.float32(0.01) ** np.arange(1, BANDS - edge + 1)
         if rng.random() < 0.15:
-            mix[_span(rng, frames, 12.0)] *= log_uniform(rng, 0.03, 30)
+            mix[draw_span(rng, frames, 12.0)] *= log_uniform(rng, 0.03, 30)
         scene = _scene(rng, mix[None], None, labels, start, present)
-        return replace(scene, has_twins=has_twins, has_adult=adult_leads or adult_beside)
+        return replace(scene, has_adult=adult_leads or adult_beside)
 
-    def _twins(self, rng: Rng, frames: int) -> tuple[Labels, np.ndarray, int, bool]:
-        """As `_draw`, for two fetuses at usual rates. The labels are the first one's."""
-        is_real = rng.random() < 0.65
-        found: list[Clip] = []
-        while len(found) < 2:
-            clip = self._fetuses[is_real].draw(rng)
-            if clip.labels.known.mean() > 0.7 and 110 < 60 / np.median(np.diff(clip.labels.s1_s)) < 180:
-                found.append(clip)
-        spans = _stretch(rng, frames), _stretch(rng, frames)
-        first, second = (clip.bands[span] for clip, span in zip(found, spans, strict=True))
-        # One microphone hears both, so the second takes on most of the first one's spectrum.
-        second = second * (_rms(first) / _rms(second)) ** rng.uniform(0.4, 1)
-        second *= gain(rng, -6, 1) * float(np.linalg.norm(_rms(first)) / np.linalg.norm(_rms(second)))
-        return found[0].labels, (first + second) * _spectrum(rng, 4), spans[0].start, is_real
-
-    def _uncancelled(self, rng: Rng, frames: int, pool: Pool[Body]) -> Scene:
+    def _uncancelled(self, rng: Rng, frames: int, body: Body, other: Body) -> Scene:
         """One body's mother with another's fetus, as the sensors give them."""
-        body, other, rows = pool.draw(rng), pool.draw(rng), _rows(rng, pool is self._arrays)
-        hers, its = _stretch(rng, frames), _stretch(rng, frames)
-        maternal, fetal = body.maternal[rows, hers], other.fetal[rows, its] * _spectrum(rng, 2)
-        level = _size(maternal[0]) * 10 ** (rng.normal(-8, 6) / 20)
-        fetal *= level / _size(fetal[0])
+        rows = _rows(rng, len(body.fetal) > 1)
+        hers, its = draw_stretch(rng, frames), draw_stretch(rng, frames)
+        maternal, fetal = body.maternal[rows, hers], other.fetal[rows, its] * draw_spectrum(rng, 2)
+        level = loudness(maternal[0]) * 10 ** (rng.normal(-8, 6) / 20)
+        fetal *= level / loudness(fetal[0])
         mix = maternal + fetal
         chest, extra = self._disturbed(rng, body, body.chest[hers], maternal, fetal, True)
         if len(rows) > 1 and rng.random() < 0.15:  # a sensor that is off, or that hears no heart
-            mix[-1] = self._noise(rng, frames) * _rms(mix[-1]) * rng.integers(2)
+            mix[-1] = self._noise(rng, frames) * rms_by_band(mix[-1]) * rng.integers(2)
         has_chest = not body.sounds_adult or rng.random() < (0.2 if len(rows) > 1 else 0.65)
         return _scene(rng, mix + extra, chest if has_chest else None, other.labels, its.start)
 
     def _behind_separator(self, rng: Rng, frames: int, body: Separated) -> Scene:
-        rows, span = [0, *rng.permutation(range(1, len(body.abdominal)))], _stretch(rng, frames)
+        rows, span = [0, *rng.permutation(range(1, len(body.abdominal)))], draw_stretch(rng, frames)
         mix = body.abdominal[rows, span]
         if rng.random() < 0.7:
-            level = _rms(mix[0]) * _spectrum(rng, 4) * gain(rng, -20, -4)
+            level = rms_by_band(mix[0]) * draw_spectrum(rng, 4) * gain(rng, -20, -4)
             mix += np.array([self._noise(rng, frames) for _ in rows]) * level
-        colour = _spectrum(rng, 2.5)
+        colour = draw_spectrum(rng, 2.5)
         return _scene(rng, mix * colour, body.mother[span] * colour, body.labels, span.start)
 
     def _cancelled(self, rng: Rng, frames: int, body: Body, with_clutter: bool) -> Scene:
-        rows, span = _rows(rng, len(body.fetal) > 1), _stretch(rng, frames)
-        colour, louder = _spectrum(rng, 2.5), gain(rng, -6, 6)
+        rows, span = _rows(rng, len(body.fetal) > 1), draw_stretch(rng, frames)
+        colour, louder = draw_spectrum(rng, 2.5), gain(rng, -6, 6)
         fetal, maternal = body.fetal[rows, span] * colour, body.maternal[rows, span] * (louder * colour)
         wanted = fetal * body.passes
         left = louder * (body.cancelled[rows, span] * colour - wanted)
@@ -221,19 +241,21 @@ class Scenes:
         """The chest with more noise, and the noise and knocks that the abdominal sensors get."""
         frames, extra = len(chest), np.zeros_like(maternal)
         if rng.random() < 0.4:
-            colour = _rms(maternal[0]) * _spectrum(rng, 4) * gain(rng, -20, -2)
+            colour = rms_by_band(maternal[0]) * draw_spectrum(rng, 4) * gain(rng, -20, -2)
             extra += np.array([self._noise(rng, frames) for _ in extra]) * colour
         is_deaf = body.sounds_adult and rng.random() < 0.04
-        chest_noise = self._noise(rng, frames) * (_rms(chest) * _spectrum(rng, 6) * gain(rng, -35, 0))
+        chest_noise = self._noise(rng, frames) * (
+            rms_by_band(chest) * draw_spectrum(rng, 6) * gain(rng, -35, 0)
+        )
         chest = chest_noise if is_deaf else chest + chest_noise * (rng.random() < 0.5)
         if rng.random() < 0.4:
             clutter = _draw(rng, frames, self._clutter, 0.3)[1]
-            clutter, is_shared = clutter / _size(clutter), rng.random() < 0.5
+            clutter, is_shared = clutter / loudness(clutter), rng.random() < 0.5
             if is_shared or rng.random() < 0.5:
-                chest = chest + clutter * (_spectrum(rng, 4) * _size(chest) * gain(rng, -20, 0))
+                chest = chest + clutter * (draw_spectrum(rng, 4) * loudness(chest) * gain(rng, -20, 0))
             if is_shared or with_clutter:
-                level = _size(maternal[0] + fetal[0] * with_clutter) * gain(rng, -20, 0)
-                extra += clutter * (level * np.array([_spectrum(rng, 4)[None] for _ in extra]))
+                level = loudness(maternal[0] + fetal[0] * with_clutter) * gain(rng, -20, 0)
+                extra += clutter * (level * np.array([draw_spectrum(rng, 4)[None] for _ in extra]))
         if rng.random() < 0.7 * body.hardness:
             extra += np.array([self._clicks_beside(rng, maternal[0] + fetal[0]) for _ in extra])
             chest = chest + self._clicks_beside(rng, chest) * (rng.random() < 0.6)
@@ -241,12 +263,14 @@ class Scenes:
 
     def _clicks_beside(self, rng: Rng, bands: np.ndarray) -> np.ndarray:
         clicks = self._clicks.draw(rng).bands
-        return clicks[_stretch(rng, len(bands))] * (_size(bands) / _size(clicks) * gain(rng, -16, 0))
+        return clicks[draw_stretch(rng, len(bands))] * (
+            loudness(bands) / loudness(clicks) * gain(rng, -16, 0)
+        )
 
     def _noise(self, rng: Rng, frames: int) -> np.ndarray:
         """(frames, bands): of unit RMS in every band."""
-        bands = self._steady.draw(rng).bands[_stretch(rng, frames)]
-        return bands / _rms(bands)
+        bands = self._steady.draw(rng).bands[draw_stretch(rng, frames)]
+        return bands / rms_by_band(bands)
 
 
 def _clip(make: Callable[[Rng], Track], rng: Rng) -> Clip:
@@ -263,35 +287,8 @@ def _frames(samples: int) -> int:
     return samples // (2 * FRAME) * 2
 
 
-def _stretch(rng: Rng, frames: int) -> slice:
-    start = int(rng.integers(FRAMES - frames + 1))
-    return slice(start, start + frames)
-
-
-def _span(rng: Rng, frames: int, longest_s: float) -> np.ndarray:
-    """(frames,): true in one random span."""
-    time_s = np.arange(frames) / FRAME_HZ
-    start_s = rng.uniform(-0.5 * longest_s, time_s[-1])
-    return (start_s <= time_s) & (start_s + rng.uniform(0.1, 1) * longest_s > time_s)
-
-
 def _rows(rng: Rng, is_array: bool) -> np.ndarray:
     return rng.permutation(4)[: rng.choice([2, 3, 4, 4])] if is_array else np.zeros(1, dtype=int)
-
-
-def _spectrum(rng: Rng, spread_db: float) -> np.ndarray:
-    """(bands,): smooth random gains."""
-    knots_db = rng.normal(0, spread_db, 4)
-    return (10 ** (np.interp(np.linspace(0, 3, BANDS), range(4), knots_db) / 20)).astype(np.float32)
-
-
-def _rms(bands: np.ndarray) -> np.ndarray:
-    return np.sqrt(np.square(np.abs(bands[::3])).mean(axis=0)) + np.float32(1e-9)
-
-
-def _size(bands: np.ndarray) -> float:
-    """The RMS of the bands up to 200 Hz together."""
-    return float(np.linalg.norm(_rms(bands)[:7]))
 
 
 def _draw(
@@ -299,11 +296,11 @@ def _draw(
 ) -> tuple[Labels, np.ndarray, int, bool]:
     """From the simulated or the real pool: labels, a stretch of bands, its start, and which pool it was."""
     is_real = rng.random() < real_share
-    clip, stretch = pools[is_real].draw(rng), _stretch(rng, frames)
+    clip, stretch = pools[is_real].draw(rng), draw_stretch(rng, frames)
     bands = clip.bands[stretch]
     if is_real and rng.random() < 0.4:  # another pitch
         bands = bands[:, np.clip(np.arange(BANDS) - rng.integers(-2, 4), 0, BANDS - 1)]
-    return clip.labels, bands * _spectrum(rng, 4), stretch.start, is_real
+    return clip.labels, bands * draw_spectrum(rng, 4), stretch.start, is_real
 
 
 def _scene(
@@ -317,14 +314,17 @@ def _scene(
     """With the labels from frame `start` of their clip on, and at times a gap."""
     frames = abdominal.shape[1]
     valid = (
-        ~_span(rng, frames, log_uniform(rng, 0.1, 6)) if rng.random() < 0.1 else np.ones(frames, dtype=bool)
+        ~draw_span(rng, frames, log_uniform(rng, 0.1, 6))
+        if rng.random() < 0.1
+        else np.ones(frames, dtype=bool)
     )
     if labels.present is not None:
         present = labels.present[start : start + frames]
     present = valid & (len(labels.s1_s) > 0 or not labels.known.all() if present is None else present)
     s1_s, s2_s = (times_s - start / FRAME_HZ for times_s in (labels.s1_s, labels.s2_s))
     known = labels.known[start : start + frames] | ~present
-    return Scene(abdominal, chest, valid, present, known, s1_s, s2_s, has_adult=True)
+    twin_s = labels.twin_s and (labels.twin_s[0] - start / FRAME_HZ, labels.twin_s[1] - start / FRAME_HZ)
+    return Scene(abdominal, chest, valid, present, known, s1_s, s2_s, twin_s=twin_s, has_adult=True)
 
 
 def _masked(scene: Scene, mask: LearnedMask) -> Scene:

@@ -6,16 +6,18 @@ from typing import Any
 
 import numpy as np
 import torch
-from scipy.ndimage import median_filter
-from torch import Tensor
+from scipy.ndimage import median_filter, uniform_filter1d
+from scipy.special import expit
+from torch import Tensor, nn
 from torch.nn.functional import binary_cross_entropy_with_logits
 
 from fpcg_ml.errors import FpcgError
-from fpcg_ml.models.beat_network import BeatNetwork
+from fpcg_ml.models.beat_network import BeatNetwork, TwinNetwork
 from fpcg_ml.models.frame_layers import FRAMES_PER_STEP, LAGS, LONGEST_LAG, STEP_HZ
 from fpcg_ml.rhythm.envelopes import FRAME, FRAME_HZ
-from fpcg_ml.rhythm.features import BeatFeatures
+from fpcg_ml.rhythm.features import BEAT_FEATURES, BeatFeatures, TwinFeatures
 from fpcg_ml.rhythm.learned import LearnedDetector
+from fpcg_ml.rhythm.network_stream import NetworkStream
 from fpcg_ml.training.corpora.scenes import Scene, scene_of
 from fpcg_ml.training.examples import Example
 from fpcg_ml.training.quality import calibrated
@@ -24,6 +26,7 @@ from fpcg_ml.training.tasks.base import Batch, Defaults, Task
 _TARGET_WIDTH_S = 0.017
 _WEIGHTS = np.array([1.0, 0.5, 0.35, 0.2, 0.2], dtype=np.float32)
 """Of S1, S2, the presence of a fetus, that of a second one, and that of an adult with no fetus."""
+_TWIN_WEIGHTS = (1.0, 0.5, 0.35)
 _INTERVAL_WEIGHT = 0.02
 _TWINS_HEARD_FRAMES = 3 * FRAME_HZ
 _CALIBRATION_SCENES = 1500
@@ -50,8 +53,8 @@ class LearnedDetectorTask(Task):
         weights = scene.known[:, None] * _WEIGHTS
         if scene.s2_s is None:
             weights[scene.present, 1] = 0
-        targets[:, 3] = scene.has_twins
-        if scene.has_twins:
+        targets[:, 3] = scene.twin_s is not None
+        if scene.twin_s is not None:
             weights[:, :2] = weights[:_TWINS_HEARD_FRAMES, 3] = 0
         targets *= scene.present[:, None]
         targets[:, 4] = bool(scene.has_adult) & scene.valid & ~scene.present
@@ -102,6 +105,47 @@ class LearnedDetectorTask(Task):
 
     def artifacts(self) -> dict[str, Any]:
         return {"quality_weights.txt": f"{list(self._stage.quality_weights)}\n"}
+
+
+class TwinTask(LearnedDetectorTask):
+    """The same loss, for the fetus that the detector's own network does not follow at the time.
+
+    From scratch, the twin network starts as a copy of that one, which stays as it is.
+    """
+
+    module: TwinNetwork
+
+    @classmethod
+    def new_module(cls, layer: Any, stage: Any, from_scratch: bool) -> nn.Module:
+        if from_scratch:
+            return layer.from_beat_network(BeatNetwork.from_stage(stage))
+        return layer.from_onnx(stage.twin_network)
+
+    def item(self, example: Example) -> dict[str, np.ndarray]:
+        scene, stage = scene_of(example), self.setup.stage
+        features, delay = _features(scene), stage.network_delay_frames
+        logits = NetworkStream(stage.network, "beat", (BEAT_FEATURES,)).push(features[None])[0, delay:]
+        time_s, present = np.arange(len(logits)) / FRAME_HZ, scene.present[:-delay]
+        targets, weights = np.zeros((2, len(logits), len(_WEIGHTS)), dtype=np.float32)
+        weights[:, :3], lags = _TWIN_WEIGHTS, np.zeros(len(logits))
+        if scene.twin_s is not None:
+            hearts = (scene.s1_s, scene.s2_s), scene.twin_s
+            bumps = np.array([[_bumps(time_s, sounds_s) for sounds_s in heart] for heart in hearts])
+            followed = uniform_filter1d(bumps.sum(axis=1) * expit(logits[:, :2]).sum(axis=1), 2 * FRAME_HZ)
+            is_first = followed[0] < followed[1]
+            targets[:, :2], targets[:, 2] = np.where(is_first, *bumps).T, 1
+            targets *= present[:, None]
+            weights[~scene.known[:-delay], :2] = weights[:_TWINS_HEARD_FRAMES, 2] = 0
+            intervals_s = np.where(is_first, *(_intervals_s(time_s, s1_s) for s1_s, _ in hearts))
+            lags = STEP_HZ * intervals_s * (present & scene.known[:-delay])
+        item = {"features": TwinFeatures().push(features[:-delay], logits), "targets": targets}
+        return item | {"weights": weights, "lags": lags[::FRAMES_PER_STEP]}
+
+    def to_stage(self, validation: Iterable[Example]) -> LearnedDetector:
+        return replace(self.setup.stage, twin_network=self.module.float().to_onnx())
+
+    def artifacts(self) -> dict[str, Any]:
+        return {}
 
 
 def _features(scene: Scene) -> np.ndarray:

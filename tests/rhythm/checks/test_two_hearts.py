@@ -1,27 +1,90 @@
+import pickle
+from dataclasses import replace
+from itertools import islice
+
 import numpy as np
 import pytest
-from scipy.special import logit
 
-from fpcg_ml.rhythm.checks.two_hearts import TwoHeartsWatch
-
-
-def listen(watch, chance, present=20.0):
-    for _ in range(160):
-        watch.push(np.full(40, present), np.full(40, logit(chance)))
-    return [notice.code for notice in watch.take_notices()]
-
-
-@pytest.mark.parametrize(
-    ("chance", "present", "warns"), [(0.45, 20, True), (0.35, 20, False), (0.9, 0, False)]
-)
-def test_a_likely_second_heart_beside_a_clear_first_one_warns_once(chance, present, warns):
-    assert listen(TwoHeartsWatch(0.4), chance, present) == ["two_hearts"] * warns
+from fpcg_ml.catalog import instantiate
+from fpcg_ml.recording import Layout, Recording
+from fpcg_ml.rhythm.checks import two_hearts
+from fpcg_ml.runtime.pipeline import Output, build_pipeline
+from fpcg_ml.simulate import noise, simulate_pcg
+from fpcg_ml.simulate.remix import fetal_donors
+from fpcg_ml.studies import beat_check_cases as cases
 
 
-def test_the_episode_ends_only_well_under_the_threshold():
-    watch = TwoHeartsWatch(0.4)
-    listen(watch, 0.5)
-    assert listen(watch, 0.3) == []
-    assert watch.hears_two
-    listen(watch, 0.1)
-    assert not watch.hears_two
+def simulated(*rates_bpm):
+    hearts = [simulate_pcg(seed, 30, baseline_bpm=bpm).truth.fetal for seed, bpm in enumerate(rates_bpm)]
+    hiss = 0.2 * noise.band_noise(np.random.default_rng(0), 30_000, 1000, 15, 120)
+    return Recording((sum(map(noise.unit_rms, hearts)) + hiss)[None], Layout(1000, ("abdomen",), (0,)))
+
+
+def analysed(recording, **settings):
+    return build_pipeline(recording.layout, detector={"use": "learned", **settings}).run(recording)
+
+
+def warnings_s(output):
+    return [notice.time_s for notice in output.notices if notice.code == "two_hearts"]
+
+
+def scripted(logits):
+    """For each 2 s, whether the watch withholds beats and whether it warns, and its notices."""
+    watch, script, states = two_hearts.TwoHeartsWatch(b"", 0.5, 0), iter(logits), []
+    watch._mean_logit = lambda *_: next(script)
+    for _ in logits:
+        watch.push(np.zeros((200, 60)), np.zeros((200, 5)))
+        states.append((watch.suspects_two, watch.hears_two))
+    return np.array(states).T.tolist(), [notice.time_s for notice in watch.take_notices()]
+
+
+def test_beats_are_withheld_at_half_the_threshold_and_an_episode_warns_once():
+    (withheld, warned), notices_s = scripted([4, 4, 4, 4, -2, 4, -2, -2, -2, -2, -2, -2])
+    assert withheld == [False, *[True] * 10, False]
+    assert warned == [*[False] * 3, *[True] * 8, False]
+    assert notices_s == [8]
+
+
+def test_a_long_time_with_one_fetus_does_not_delay_the_warning():
+    assert scripted([-2] * 100 + [4] * 4)[1] == [208]
+
+
+def test_twins_give_one_warning_and_no_trace():
+    output = analysed(simulated(130, 155))
+    (warned_s,) = warnings_s(output)
+    assert warned_s < 17
+    assert output.beats.time_s.max(initial=0) < warned_s - 4
+
+
+def test_a_threshold_of_one_turns_the_warning_off():
+    output = analysed(simulated(130, 155), two_hearts_above=1.0)
+    assert not warnings_s(output)
+    assert output.beats.time_s.max() > 25
+
+
+def test_a_plain_single_fetus_does_not_wake_the_twin_network():
+    recording = simulated(140)
+    detector = replace(instantiate("detector", "learned"), twin_network=b"any use of this would fail")
+    output = build_pipeline(recording.layout, detector=detector).run(recording)
+    assert np.isfinite(output.rates.bpm[20:-4]).all()
+
+
+def test_a_stream_that_is_cut_up_and_copied_warns_as_the_whole_file_does():
+    recording = simulated(130, 155)
+    stream, parts = build_pipeline(recording.layout).start(recording.layout), []
+    for chunk in np.array_split(recording.signals, 23, axis=1):
+        parts.append(stream.push(chunk))
+        stream = pickle.loads(pickle.dumps(stream))
+    assert "two_hearts" in stream.ongoing_warnings
+    streamed, whole = Output.join([*parts, stream.finish()]), analysed(recording)
+    assert warnings_s(streamed) == warnings_s(whole)
+    np.testing.assert_array_equal(streamed.beats.time_s, whole.beats.time_s)
+
+
+@pytest.mark.parametrize("has_chest", [False, True])
+@pytest.mark.parametrize(("second_db", "warned"), [(0, 3), (-np.inf, 0)])
+def test_two_real_fetuses_are_warned_of_and_one_is_not(real_data, has_chest, second_db, warned):
+    fetuses = [donor for donor in fetal_donors(real_data) if donor.beats_s is not None]
+    recordings = islice(cases.twins(fetuses, second_db), 3)
+    outputs = map(analysed, cases.with_mother(recordings) if has_chest else recordings)
+    assert sum(bool(warnings_s(output)) for output in outputs) == warned

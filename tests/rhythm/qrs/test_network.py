@@ -3,6 +3,7 @@ from functools import cache
 
 import numpy as np
 import pytest
+import safetensors.numpy
 
 from fpcg_ml.catalog import instantiate
 from fpcg_ml.errors import FpcgError
@@ -131,3 +132,11 @@ def test_a_gap_is_bridged_by_a_line():
 def test_bad_settings_are_refused(setting):
     with pytest.raises(FpcgError):
         instantiate("detector", {"use": "qrs_network", **setting})
+
+
+@pytest.mark.parametrize("name", ["first.bias", "second.weight", "output.bias"])
+def test_quality_weights_whose_shapes_merely_broadcast_are_refused(name):
+    detector = instantiate("detector", "qrs_network")
+    arrays = safetensors.numpy.load(detector.quality_weights)
+    with pytest.raises(FpcgError, match="quality_weights"):
+        replace(detector, quality_weights=safetensors.numpy.save(arrays | {name: arrays[name][:1]}))

@@ -40,6 +40,11 @@ def test_irregular_rhythms_in_real_noise(sets):
         assert summarize([score_output(each, analysed(each)) for each in groups[kind]])["f1"] >= least_f1
 
 
+def test_dropped_beats_are_left_out_where_no_trace_of_a_real_one_lies(sets):
+    group = irregular(sets["cinc2013"][:9], seed=0, is_moved=True)["dropped"]
+    assert summarize([score_output(each, analysed(each)) for each in group])["f1"] >= 94
+
+
 def test_a_woman_in_both_sets_has_one_fold(sets):
     records = sets["cinc2013"] + sets["adfecgdb"]
     fold_of = dict(zip((each.name for each in records), fold_numbers(records, 5), strict=True))
