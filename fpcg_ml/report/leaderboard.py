@@ -20,14 +20,14 @@ _WOMEN_IN_A_NOTE = 4
 _Pair = tuple[Standing, Standing]
 
 
-def render(board: Leaderboard, form: str) -> str:
-    """`form` is text, md, csv, tex or html. CSV holds the numbers alone; the others explain them."""
+def render(board: Leaderboard, form: str, with_plot: bool = True) -> str:
+    """`form` is text, md, csv, tex or html, which alone has a plot. CSV holds the numbers and no notes."""
     if form == "csv":
         return tables.as_csv(_numbers(board))
     rows, caption, pair = _rows(board), _caption(board), _pair(board)
     women = _women(pair) if pair else []
     if form == "html":
-        figure = snr_figure(board)
+        figure = snr_figure(board) if with_plot else None
         return _page(rows, caption, board.warnings, png_uri(png_bytes(figure)) if figure else None, pair)
     notes = [caption]
     if pair and (apart := [row for row in women if row["Difference"]][:_WOMEN_IN_A_NOTE]):

@@ -57,7 +57,7 @@ def run_job(store: Store, job: Job, is_verbose: bool = True) -> Outcome:
         name = job.name or config.names["experiment"] or "study"
         with tracked_run(store, experiment, name, job.all_tags, job.reopen) as tracker:
             log_config(tracker, config)
-            return Outcome(tracker.run_id, *run_study(config.study, tracker))
+            return Outcome(tracker.run_id, *run_study(config.study, tracker, config.tracking.plots))
     try:
         data = load_data(config)
         config = resolve_stages(config, data)

@@ -27,7 +27,7 @@ class StudyResult:
     """Whether the data were simulated, mixed or real."""
 
 
-def run_study(study: Settings, tracker: "Tracker") -> tuple[str, dict[str, float]]:
+def run_study(study: Settings, tracker: "Tracker", keeps_plots: bool = True) -> tuple[str, dict[str, float]]:
     """Call the study's function and log its result. Gives text for the terminal, and the metrics."""
     arguments = {key: value for key, value in study.items() if key != "_target_"}
     result = catalog.import_target(study["_target_"])(**arguments)
@@ -38,7 +38,7 @@ def run_study(study: Settings, tracker: "Tracker") -> tuple[str, dict[str, float
     for stem, rows in result.tables.items():
         tracker.log_file(f"tables/{_file_stem(stem)}.csv", tables.as_csv(rows))
         tracker.log_file(f"tables/{_file_stem(stem)}.md", tables.as_markdown(rows))
-    for stem, figure in result.figures.items():
+    for stem, figure in result.figures.items() if keeps_plots else ():
         tracker.log_file(f"plots/{_file_stem(stem)}.png", figure)
     shown = result.tables or {"metrics": [{"Metric": k, "Value": v} for k, v in result.metrics.items()]}
     texts = (f"{stem} ({result.origin} data)\n{tables.as_text(rows)}" for stem, rows in shown.items())

@@ -138,8 +138,8 @@ def _log_leaderboard(tracker: Tracker, runs: Sequence[Run], config: RunConfig) -
     entries = load_entries(tracker.store, runs)
     board = rank(entries, columns=config.columns)
     for form in ("md", "csv", "tex", "html"):
-        tracker.log_file(f"leaderboard.{form}", leaderboard.render(board, form))
-    if figure := leaderboard.snr_figure(board):
+        tracker.log_file(f"leaderboard.{form}", leaderboard.render(board, form, config.tracking.plots))
+    if config.tracking.plots and (figure := leaderboard.snr_figure(board)):
         tracker.log_file("plots/against_snr.png", figure)
     if len(entries) == 1:  # the seeds or folds of one method
         tracker.log_metrics(summarize(entries[0].scores), prefix="test/")

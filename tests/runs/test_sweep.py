@@ -42,6 +42,14 @@ def test_one_failure_does_not_end_a_sweep_and_is_all_that_runs_again(project):
     assert project.artifact(parent, "leaderboard.md").read_text().count("gain=") >= 3
 
 
+@pytest.mark.parametrize("plots", [False, True])
+def test_a_sweep_draws_its_leaderboard_only_if_plots_are_wanted(project, plots):
+    project.fpcg("run", "-m", "model=none", "detector=peaks", f"tracking.plots={plots}")
+    parent = project.runs()[0]
+    assert bool(project.store.client.list_artifacts(parent.info.run_id, "plots")) == plots
+    assert ("<img" in project.artifact(parent, "leaderboard.html").read_text()) == plots
+
+
 def test_a_sweep_killed_outright_goes_on_where_it_was(project):
     assert project.fpcg_in_new_process(*GRID, "model.fault=SIGKILL").returncode == -signal.SIGKILL
     before = project.runs()
