@@ -11,6 +11,6 @@ stiffness: 25.0
 jump_cost: 10.0
 prior_logit: -2.5
 irregular_cost: 4.0
-two_hearts_above: 0.55
+two_hearts_above: 0.5
 about:
   summary: A small streaming network for S1, S2 and the presence of a fetal heart, with a rhythm decoder.

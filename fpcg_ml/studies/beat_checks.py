@@ -111,6 +111,8 @@ class _Bench:
             groups[f"{name}, with a chest"] = pairs
             if level_db != -6:
                 groups[f"{name}, under a mother"] = map(cases.without_chest, pairs)
+        beside_fast = cases.beside_mother(self._fetuses, "near", _RECORDS)
+        groups["one fetus, under a mother at its rate"] = map(cases.without_chest, beside_fast)
         groups |= {f"one fetus, {name}": load_dataset(name, self.root) for name in ("fpcgdb", "sufhsdb")}
         for case, recordings in groups.items():
             outputs = self._outputs(recordings)

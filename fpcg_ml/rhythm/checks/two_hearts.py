@@ -9,21 +9,23 @@ from fpcg_ml.rhythm.network_stream import NetworkStream
 from fpcg_ml.stages import Notice
 
 _BLOCK_FRAMES = 2 * FRAME_HZ
-_LOGIT_RANGE, _FULL_EVIDENCE = (-2.0, 4.0), 30.0
+_LOGIT_RANGE, _FULL_EVIDENCE = (-1.5, 4.5), 30.0
+_ALLOWANCE = 0.5
+"""A mother can leave a slight suspicion for minutes on end, which must not add up."""
 _AWAKE_BLOCKS = 5
 _PLAIN_SHARPNESS = 0.55
 _SUSPECT_SHARE = 0.5
 _PRESENT = 2
 _MESSAGE = (
-    "Two fetal hearts are heard, and a trace would hop between them, so none is shown. "
-    "Move the sensor nearer to one."
+    "Two hearts are heard at a fetal rate, as with twins or a fast mother. A trace would hop between them, "
+    "so none is shown. Move the sensor nearer to one fetus."
 )
 
 
 class TwoHeartsWatch:
     """Sums the twin `network`'s evidence, as in Page's (1954) test. An episode begins above `threshold`.
 
-    With m its mean logit in each 2 s, held within -2 and 4, the evidence is e = clip(e + m / 30, 0, 1).
+    With m its mean logit in each 2 s, within -1.5 and 4.5, the evidence is e = clip(e + (m - 0.5) / 30, 0, 1).
     Above half the threshold no beat should show, and an episode goes on.
     The network costs as much as the detector's own, so it wakes only where that one hears a fetus and is
     unsure of its beats. It then listens for 10 s, and until e is 0 again.
@@ -66,7 +68,7 @@ class TwoHeartsWatch:
         return float(second.clip(*_LOGIT_RANGE).mean())
 
     def _judge(self, logit: float) -> None:
-        self._evidence = min(max(self._evidence + logit / _FULL_EVIDENCE, 0.0), 1.0)
+        self._evidence = min(max(self._evidence + (logit - _ALLOWANCE) / _FULL_EVIDENCE, 0.0), 1.0)
         self.suspects_two = self._evidence > _SUSPECT_SHARE * self._threshold
         hears_two = self.suspects_two if self.hears_two else self._evidence > self._threshold
         if hears_two and not self.hears_two:

@@ -140,11 +140,16 @@ class Scenes:
             return self._one_microphone(rng, frames)
         if kind < 0.18:
             return self._through_body(rng, frames, self._pairs, self._pairs.draw)
-        if kind < 0.6:
+        if kind < 0.55:
             return self._one_microphone(rng, frames, fetuses=1 + has_twins)
-        if kind < 0.66:
+        if kind < 0.6:
             return self._behind_separator(rng, frames, twins.separated(rng, self._separated, has_twins))
-        pool = self._arrays if kind < 0.69 else self._pairs
+        if kind < 0.72:  # With no chest sensor, the mother is what passes for a twin.
+            while not (mother := self._pairs.draw(rng)).sounds_adult:
+                pass
+            fetal = twins.body(rng, self._pairs, has_twins and rng.random() < 0.6)
+            return replace(self._uncancelled(rng, frames, mother, fetal, -2), chest=None)
+        pool = self._arrays if kind < 0.75 else self._pairs
         return self._through_body(rng, frames, pool, partial(twins.body, pool=pool, has_twins=has_twins))
 
     def for_mask(self, rng: Rng, samples: int) -> Scene:
@@ -180,8 +185,8 @@ class Scenes:
         level = gain(rng, lowest_db, lowest_db + 18) if rng.random() < 0.7 else gain(rng, 12, 50)
         mix = lead * (level / rms_by_band(lead).max() * (present | adult_leads)[:, None]).astype(np.float32)
         mix += self._noise(rng, frames)
-        if adult_beside := not adult_leads and rng.random() < 0.35:
-            adults = self._adults[rng.random() < _EXERTED_BESIDE_FETUS]
+        if adult_beside := not adult_leads and rng.random() < (0.5 if fetuses else 0.35):
+            adults = self._adults[rng.random() < _EXERTED_BESIDE_FETUS * (2 if fetuses else 1)]
             mother = _draw(rng, frames, adults, 0.5)[1] / floor ** rng.uniform(0, 1)
             mix += mother * (level * gain(rng, -18 if has_fetus else -5, 14) / rms_by_band(mother).max())
         for _ in range(rng.choice([0, 1, 1, 2]) if has_fetus or adult_leads else rng.choice([0, 0, 1, 2])):
@@ -196,12 +201,12 @@ class Scenes:
         scene = _scene(rng, mix[None], None, labels, start, present)
         return replace(scene, has_adult=adult_leads or adult_beside)
 
-    def _uncancelled(self, rng: Rng, frames: int, body: Body, other: Body) -> Scene:
+    def _uncancelled(self, rng: Rng, frames: int, body: Body, other: Body, usual_db: float = -8) -> Scene:
         """One body's mother with another's fetus, as the sensors give them."""
         rows = _rows(rng, len(body.fetal) > 1)
         hers, its = draw_stretch(rng, frames), draw_stretch(rng, frames)
         maternal, fetal = body.maternal[rows, hers], other.fetal[rows, its] * draw_spectrum(rng, 2)
-        level = loudness(maternal[0]) * 10 ** (rng.normal(-8, 6) / 20)
+        level = loudness(maternal[0]) * 10 ** (rng.normal(usual_db, 6) / 20)
         fetal *= level / loudness(fetal[0])
         mix = maternal + fetal
         chest, extra = self._disturbed(rng, body, body.chest[hers], maternal, fetal, True)

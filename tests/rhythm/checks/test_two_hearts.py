@@ -39,14 +39,22 @@ def scripted(logits):
 
 
 def test_beats_are_withheld_at_half_the_threshold_and_an_episode_warns_once():
-    (withheld, warned), notices_s = scripted([4, 4, 4, 4, -2, 4, -2, -2, -2, -2, -2, -2])
+    (withheld, warned), notices_s = scripted([4.5] * 4 + [-1.5, 4.5] + [-1.5] * 6)
     assert withheld == [False, *[True] * 10, False]
     assert warned == [*[False] * 3, *[True] * 8, False]
     assert notices_s == [8]
 
 
 def test_a_long_time_with_one_fetus_does_not_delay_the_warning():
-    assert scripted([-2] * 100 + [4] * 4)[1] == [208]
+    assert scripted([-1.5] * 100 + [4.5] * 4)[1] == [208]
+
+
+def test_a_slight_suspicion_never_adds_up():
+    assert not np.any(scripted([0.4] * 500)[0])
+
+
+def test_a_fetus_as_loud_as_its_mother_on_one_microphone_is_not_two():
+    assert not warnings_s(analysed(cases.without_chest(simulate_pcg(2, 120, 0, "random"))))
 
 
 def test_twins_give_one_warning_and_no_trace():
