@@ -83,7 +83,7 @@ class LearnedDetector(SoundDetector):
             features, cues = self._listen(memory, bands, valid, has_chest)
             for start in range(0, len(valid), hop):
                 span = slice(start, start + hop)
-                if state.twins and hears_all:
+                if state.twins and hears_all and cues.shape[1] > _ADULT:
                     state.twins.push(features[span], cues[span])
                 yield *self._evidence(memory, cues[span], state.decoder.intervals), valid[span]
         if final:

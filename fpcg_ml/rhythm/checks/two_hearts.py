@@ -25,7 +25,7 @@ _MESSAGE = (
 class TwoHeartsWatch:
     """Sums the twin `network`'s evidence, as in Page's (1954) test. An episode begins above `threshold`.
 
-    With m its mean logit in each 2 s, within -1.5 and 4.5, the evidence is e = clip(e + (m - 0.5) / 30, 0, 1).
+    With m its mean logit over 2 s, within -1.5 and 4.5, the evidence is e = clip(e + (m - 0.5) / 30, 0, 1).
     Above half the threshold no beat should show, and an episode goes on.
     The network costs as much as the detector's own, so it wakes only where that one hears a fetus and is
     unsure of its beats. It then listens for 10 s, and until e is 0 again.

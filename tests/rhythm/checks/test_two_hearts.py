@@ -8,6 +8,7 @@ import pytest
 from fpcg_ml.catalog import instantiate
 from fpcg_ml.recording import Layout, Recording
 from fpcg_ml.rhythm.checks import two_hearts
+from fpcg_ml.runtime.daemon.workers.trial import warm_up
 from fpcg_ml.runtime.pipeline import Output, build_pipeline
 from fpcg_ml.simulate import noise, simulate_pcg
 from fpcg_ml.simulate.remix import fetal_donors
@@ -75,6 +76,15 @@ def test_a_plain_single_fetus_does_not_wake_the_twin_network():
     detector = replace(instantiate("detector", "learned"), twin_network=b"any use of this would fail")
     output = build_pipeline(recording.layout, detector=detector).run(recording)
     assert np.isfinite(output.rates.bpm[20:-4]).all()
+
+
+@pytest.mark.parametrize("thoracic", [(), (1,)])
+def test_a_worker_loads_the_twin_network_before_a_live_stream_needs_it(thoracic, monkeypatch):
+    loaded, load = [], two_hearts.NetworkStream
+    monkeypatch.setattr(two_hearts, "NetworkStream", lambda *given: loaded.append(1) or load(*given))
+    layout = Layout(1000, ("abdomen", "chest"), (0,), thoracic)
+    warm_up(build_pipeline(layout), layout)
+    assert loaded
 
 
 def test_a_stream_that_is_cut_up_and_copied_warns_as_the_whole_file_does():

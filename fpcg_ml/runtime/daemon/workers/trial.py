@@ -23,7 +23,7 @@ _MARGIN = 1.35
 def warm_up(pipeline: Pipeline, layout: Layout) -> None:
     """Compile or load every kernel, and try each network on a batch."""
     monitors = [Monitor(pipeline, layout), Monitor(pipeline, layout)]
-    _step_together(monitors, layout)
+    _step_together(monitors, layout, has_twins=True)
     monitors[0].finish(next(_hearts(layout, 0)))
 
 
@@ -37,10 +37,12 @@ def measure_cost(pipeline: Pipeline, layout: Layout) -> float:
     return _MARGIN * sum(spent_s[-_SETTLED_STEPS:]) / (_CROWD * _SETTLED_STEPS * _STEP_S)
 
 
-def _step_together(monitors: list[Monitor], layout: Layout) -> list[float]:
+def _step_together(monitors: list[Monitor], layout: Layout, has_twins: bool = False) -> list[float]:
     """The seconds of CPU that each step took."""
     spent_s = []
-    for chunks in zip(*(_hearts(layout, seed) for seed in range(len(monitors))), strict=True):
+    for chunks in zip(
+        *(_hearts(layout, seed, has_twins and seed > 0) for seed in range(len(monitors))), strict=True
+    ):
         works = [partial(monitor.advance, raw) for monitor, raw in zip(monitors, chunks, strict=True)]
         started_s = time.thread_time()
         for outcome in run_in_lockstep(works):
@@ -50,13 +52,18 @@ def _step_together(monitors: list[Monitor], layout: Layout) -> list[float]:
     return spent_s
 
 
-def _hearts(layout: Layout, seed: int) -> Iterator[np.ndarray]:
-    """Chunks with a mother in every channel and a fetus in the abdomen. Some kernels run only on a beat."""
+def _hearts(layout: Layout, seed: int, has_twin: bool = False) -> Iterator[np.ndarray]:
+    """Chunks with a mother in every channel and a fetus in the abdomen.
+
+    Some kernels run only on a beat, and the twin network only where the beats are unclear.
+    """
     random, samples = np.random.default_rng(seed), math.ceil(_STEP_S * layout.fs)
     for step in range(_STEPS):
         time_s = (step * samples + np.arange(samples)) / layout.fs
         raw = 0.05 * random.standard_normal((len(layout.names), samples)) + _heart(time_s, 0.77, 0.31, 30.0)
-        raw[list(layout.abdominal)] += _heart(time_s, 0.43, 0.18, 48.0)
+        raw[list(layout.abdominal)] += _heart(time_s, 0.43, 0.18, 48.0) + has_twin * _heart(
+            time_s, 0.39, 0.17, 48.0
+        )
         yield raw
 
 
