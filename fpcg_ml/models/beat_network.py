@@ -115,6 +115,11 @@ class TwinNetwork(BeatNetwork):
     _INPUTS = TWIN_FEATURES
 
     @classmethod
+    def from_stage(cls, stage: Any) -> Self:
+        """The network whose weights `stage.twin_network` holds."""
+        return cls.from_onnx(stage.twin_network)
+
+    @classmethod
     def from_beat_network(cls, beats: BeatNetwork) -> Self:
         """A copy that is deaf to the further inputs. It already passes over what a chest channel hears."""
         network, weights = cls(beats.entry.out_features), beats.state_dict()

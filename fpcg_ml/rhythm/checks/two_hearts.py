@@ -33,13 +33,17 @@ class TwoHeartsWatch:
     """
 
     def __init__(self, network: bytes, threshold: float, delay_frames: int) -> None:
-        self.suspects_two = self.hears_two = False
+        self.hears_two = False
         self._network, self._threshold, self._delay_frames = network, threshold, delay_frames
         self._features: list[np.ndarray] = []
         self._logits: list[np.ndarray] = []
         self._listener: tuple[TwinFeatures, NetworkStream] | None = None
         self._evidence, self._frames, self._judged_frames, self._awake_blocks = 0.0, 0, 0, 0
         self._notices: list[Notice] = []
+
+    @property
+    def suspects_two(self) -> bool:
+        return self._evidence > _SUSPECT_SHARE * self._threshold
 
     def push(self, features: np.ndarray, logits: np.ndarray) -> None:
         """Take one hop of the beat network's input (frames, inputs) and output (frames, 5)."""
@@ -69,7 +73,6 @@ class TwoHeartsWatch:
 
     def _judge(self, logit: float) -> None:
         self._evidence = min(max(self._evidence + (logit - _ALLOWANCE) / _FULL_EVIDENCE, 0.0), 1.0)
-        self.suspects_two = self._evidence > _SUSPECT_SHARE * self._threshold
         hears_two = self.suspects_two if self.hears_two else self._evidence > self._threshold
         if hears_two and not self.hears_two:
             self._notices.append(Notice("two_hearts", _MESSAGE, self._frames / FRAME_HZ))

@@ -26,7 +26,6 @@ from fpcg_ml.training.tasks.base import Batch, Defaults, Task
 _TARGET_WIDTH_S = 0.017
 _WEIGHTS = np.array([1.0, 0.5, 0.35, 0.2, 0.2], dtype=np.float32)
 """Of S1, S2, the presence of a fetus, that of a second one, and that of an adult with no fetus."""
-_TWIN_WEIGHTS = (1.0, 0.5, 0.35)
 _INTERVAL_WEIGHT = 0.02
 _TWINS_HEARD_FRAMES = 3 * FRAME_HZ
 _CALIBRATION_SCENES = 1500
@@ -119,7 +118,7 @@ class TwinTask(LearnedDetectorTask):
     def new_module(cls, layer: Any, stage: Any, from_scratch: bool) -> nn.Module:
         if from_scratch:
             return layer.from_beat_network(BeatNetwork.from_stage(stage))
-        return layer.from_onnx(stage.twin_network)
+        return layer.from_stage(stage)
 
     def item(self, example: Example) -> dict[str, np.ndarray]:
         scene, stage = scene_of(example), self.setup.stage
@@ -127,7 +126,7 @@ class TwinTask(LearnedDetectorTask):
         logits = NetworkStream(stage.network, "beat", (BEAT_FEATURES,)).push(features[None])[0, delay:]
         time_s, present = np.arange(len(logits)) / FRAME_HZ, scene.present[:-delay]
         targets, weights = np.zeros((2, len(logits), len(_WEIGHTS)), dtype=np.float32)
-        weights[:, :3], lags = _TWIN_WEIGHTS, np.zeros(len(logits))
+        weights[:, :3], lags = _WEIGHTS[:3], np.zeros(len(logits))
         if scene.twin_s is not None:
             hearts = (scene.s1_s, scene.s2_s), scene.twin_s
             bumps = np.array([[_bumps(time_s, sounds_s) for sounds_s in heart] for heart in hearts])

@@ -23,7 +23,7 @@ _MARGIN = 1.35
 def warm_up(pipeline: Pipeline, layout: Layout) -> None:
     """Compile or load every kernel, and try each network on a batch."""
     monitors = [Monitor(pipeline, layout), Monitor(pipeline, layout)]
-    _step_together(monitors, layout, has_twins=True)
+    _step_together(monitors, [_hearts(layout, 0), _hearts(layout, 1, has_twin=True)])
     monitors[0].finish(next(_hearts(layout, 0)))
 
 
@@ -33,16 +33,15 @@ def measure_cost(pipeline: Pipeline, layout: Layout) -> float:
     Streams that arrive together are admitted on this alone. So it is of several streams, which share their
     batches and the CPU's caches as live ones do.
     """
-    spent_s = _step_together([Monitor(pipeline, layout) for _ in range(_CROWD)], layout)
+    monitors = [Monitor(pipeline, layout) for _ in range(_CROWD)]
+    spent_s = _step_together(monitors, [_hearts(layout, seed) for seed in range(_CROWD)])
     return _MARGIN * sum(spent_s[-_SETTLED_STEPS:]) / (_CROWD * _SETTLED_STEPS * _STEP_S)
 
 
-def _step_together(monitors: list[Monitor], layout: Layout, has_twins: bool = False) -> list[float]:
+def _step_together(monitors: list[Monitor], signals: list[Iterator[np.ndarray]]) -> list[float]:
     """The seconds of CPU that each step took."""
     spent_s = []
-    for chunks in zip(
-        *(_hearts(layout, seed, has_twins and seed > 0) for seed in range(len(monitors))), strict=True
-    ):
+    for chunks in zip(*signals, strict=True):
         works = [partial(monitor.advance, raw) for monitor, raw in zip(monitors, chunks, strict=True)]
         started_s = time.thread_time()
         for outcome in run_in_lockstep(works):
