@@ -1,4 +1,4 @@
-"""Vectors of eight float64 values for Numba kernels.
+"""Vectors of eight float64 or sixteen float32 values for Numba kernels.
 
 A recursion runs a loop of a few dozen taps once a sample. The auto-vectoriser spends longer on overlap
 checks and leftover taps there than on the sums, so the kernels spell their vectors out. LLVM maps them to
@@ -22,41 +22,45 @@ from fpcg_ml.kernels.jit import jit
 intrinsic: Any = extending.intrinsic
 """Numba's own annotation counts the typing context, which no caller passes."""
 
-LANES = 8
+LANES, SINGLE_LANES = 8, 16
 _DOUBLES = ir.VectorType(ir.DoubleType(), LANES)
 _INT32 = ir.IntType(32)
 
 
 class _VectorType(types.Type):
-    def __init__(self) -> None:
-        super().__init__(name="fpcg_vector")
+    def __init__(self, is_single: bool) -> None:
+        self.is_single = is_single
+        super().__init__(name="fpcg_singles" if is_single else "fpcg_vector")
 
 
-_VECTOR = _VectorType()
+_VECTOR, _SINGLES = _VectorType(False), _VectorType(True)
 
 
 @register_model(_VectorType)
 class _VectorModel(models.PrimitiveModel):
     def __init__(self, manager: Any, vector_type: _VectorType) -> None:
-        super().__init__(manager, vector_type, _DOUBLES)
+        singles = ir.VectorType(ir.FloatType(), SINGLE_LANES)
+        super().__init__(manager, vector_type, singles if vector_type.is_single else _DOUBLES)
 
 
-def _is_doubles(array: Any) -> bool:
-    return isinstance(array, types.Array) and array.dtype == types.float64 and array.layout == "C"
+def _vector_of(array: Any) -> _VectorType | None:
+    is_contiguous = isinstance(array, types.Array) and array.layout == "C"
+    return {types.float64: _VECTOR, types.float32: _SINGLES}.get(array.dtype) if is_contiguous else None
 
 
 def _address(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
     data = context.make_array(signature.args[0])(context, builder, arguments[0]).data
-    return builder.bitcast(builder.gep(data, [arguments[1]]), _DOUBLES.as_pointer())
+    vector = context.get_value_type(_vector_of(signature.args[0]))
+    return builder.bitcast(builder.gep(data, [arguments[1]]), vector.as_pointer())
 
 
 def _shuffle(builder: Any, vector: Any, lanes: list[int]) -> Any:
     return builder.shuffle_vector(vector, vector, ir.Constant(ir.VectorType(_INT32, len(lanes)), lanes))
 
 
-def _broadcast(builder: Any, scalar: Any) -> Any:
-    empty = ir.Constant(ir.VectorType(scalar.type, LANES), ir.Undefined)
-    return _shuffle(builder, builder.insert_element(empty, scalar, _INT32(0)), [0] * LANES)
+def _broadcast(builder: Any, scalar: Any, lanes: int = LANES) -> Any:
+    empty = ir.Constant(ir.VectorType(scalar.type, lanes), ir.Undefined)
+    return _shuffle(builder, builder.insert_element(empty, scalar, _INT32(0)), [0] * lanes)
 
 
 @intrinsic
@@ -64,9 +68,11 @@ def load(_typing: Any, array: Any, index: Any) -> Any:
     """The vector that starts at `index`."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        return builder.load(_address(context, builder, signature, arguments), align=8, typ=_DOUBLES)
+        kind = context.get_value_type(vector)
+        return builder.load(_address(context, builder, signature, arguments), align=4, typ=kind)
 
-    return (_VECTOR(array, types.intp), generate) if _is_doubles(array) else None
+    vector = _vector_of(array)
+    return (vector(array, types.intp), generate) if vector else None
 
 
 @intrinsic
@@ -74,15 +80,17 @@ def store(_typing: Any, array: Any, index: Any, vector: Any) -> Any:
     """Write `vector` from `index` on."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
-        builder.store(arguments[2], _address(context, builder, signature, arguments), align=8)
+        builder.store(arguments[2], _address(context, builder, signature, arguments), align=4)
 
-    return (types.void(array, types.intp, _VECTOR), generate) if _is_doubles(array) else None
+    return (types.void(array, types.intp, vector), generate) if vector == _vector_of(array) else None
 
 
 @intrinsic
 def splat(_typing: Any, scalar: Any) -> Any:
-    """`scalar` in every lane."""
-    return _VECTOR(types.float64), lambda _context, builder, _, arguments: _broadcast(builder, arguments[0])
+    """`scalar` in every lane. Only a float32 gives a vector of float32."""
+    is_single = scalar == types.float32
+    signature, lanes = (_SINGLES(scalar), SINGLE_LANES) if is_single else (_VECTOR(types.float64), LANES)
+    return signature, lambda _context, builder, _, arguments: _broadcast(builder, arguments[0], lanes)
 
 
 @intrinsic
@@ -102,11 +110,12 @@ def fma(_typing: Any, factor: Any, other: Any, addend: Any) -> Any:
     """factor * other + addend, in one instruction where the machine has it."""
 
     def generate(_context: Any, builder: Any, _signature: Any, arguments: Any) -> Any:
-        kind = ir.FunctionType(_DOUBLES, [_DOUBLES] * 3)
-        function = cgutils.get_or_insert_function(builder.module, kind, f"llvm.fmuladd.v{LANES}f64")
+        kind = ir.FunctionType(arguments[0].type, [arguments[0].type] * 3)
+        name = f"llvm.fmuladd.v{SINGLE_LANES}f32" if factor.is_single else f"llvm.fmuladd.v{LANES}f64"
+        function = cgutils.get_or_insert_function(builder.module, kind, name)
         return builder.call(function, arguments)
 
-    return _VECTOR(_VECTOR, _VECTOR, _VECTOR), generate
+    return factor(factor, factor, factor), generate
 
 
 @intrinsic
@@ -116,7 +125,7 @@ def where_above(_typing: Any, left: Any, right: Any, chosen: Any, otherwise: Any
     def generate(_context: Any, builder: Any, _signature: Any, arguments: Any) -> Any:
         return builder.select(builder.fcmp_ordered(">", *arguments[:2]), *arguments[2:])
 
-    return _VECTOR(_VECTOR, _VECTOR, _VECTOR, _VECTOR), generate
+    return left(left, left, left, left), generate
 
 
 @intrinsic
@@ -134,8 +143,8 @@ def total(_typing: Any, vector: Any) -> Any:
 
 
 def _define_operator(function: Callable[..., Any], instruction: str) -> None:
-    type_callable(function)(lambda _context: lambda a, b: _VECTOR if a == b == _VECTOR else None)
-    lower_builtin(function, _VECTOR, _VECTOR)(
+    type_callable(function)(lambda _context: lambda a, b: a if a == b and a in (_VECTOR, _SINGLES) else None)
+    lower_builtin(function, _VectorType, _VectorType)(
         lambda _context, builder, _signature, arguments: getattr(builder, instruction)(*arguments)
     )
 
@@ -143,6 +152,7 @@ def _define_operator(function: Callable[..., Any], instruction: str) -> None:
 _define_operator(operator.add, "fadd")
 _define_operator(operator.sub, "fsub")
 _define_operator(operator.mul, "fmul")
+_define_operator(operator.truediv, "fdiv")
 
 
 @jit(inline="always")

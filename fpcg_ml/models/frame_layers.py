@@ -8,14 +8,12 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import conv2d, pad
 
+from fpcg_ml.kernels.frame_layers import COMB, CONTEXT, CONVOLUTION, GRID, LAGS, LONGEST_LAG
 from fpcg_ml.rhythm.envelopes import FRAME_HZ
 
 FRAMES_PER_STEP = 2
 STEP_HZ = FRAME_HZ // FRAMES_PER_STEP
-LONGEST_LAG, LAGS = 63, 52
-"""In steps. A `Comb` weighs the intervals from the longest down, which are 48 to 250 bpm."""
 _BLOCK_STEPS = 60
-_GRID = 1024.0
 
 
 class Past:
@@ -44,6 +42,8 @@ class Past:
 
 class Layer(nn.Module):
     delay_steps = 0
+    plan: list[int] | None = None
+    """Its numbers in `fpcg_ml.kernels.frame_layers`, if it has a kernel."""
 
 
 class Convolution(Layer):
@@ -56,6 +56,7 @@ class Convolution(Layer):
     def __init__(self, width: int, dilation: int, looks_ahead: bool, is_gated: bool) -> None:
         super().__init__()
         self.dilation, self.delay_steps = dilation, dilation * looks_ahead
+        self.plan = [CONVOLUTION, dilation, int(looks_ahead), int(is_gated)]
         self.taps = nn.Linear(3 * width, width)
         self.gate = nn.Linear(width // 2, width) if is_gated else None
 
@@ -85,7 +86,7 @@ class Context(Layer):
 
     def __init__(self, width: int, steps: int = 6 * STEP_HZ) -> None:
         super().__init__()
-        self.steps = steps
+        self.steps, self.plan = steps, [CONTEXT, steps, 0, 0]
         self.summary, self.control = nn.Linear(width, width // 4), nn.Linear(width // 4, 2 * width)
 
     def forward(self, hidden: Tensor, past: Past | None) -> Tensor:
@@ -107,7 +108,7 @@ class Comb(Layer):
 
     def __init__(self, width: int, size: int = 8, echoes: int = 3, steps: int = 4 * STEP_HZ) -> None:
         super().__init__()
-        self.echoes, self.steps = echoes, steps
+        self.echoes, self.steps, self.plan = echoes, steps, [COMB, steps, size, echoes]
         self.project = nn.Linear(width, 2 * size)
         self.gather = nn.Linear(2 * LONGEST_LAG + 1, LAGS)
         self.answer = nn.Linear(echoes * size + LAGS + 1, width)
@@ -132,7 +133,7 @@ class Comb(Layer):
             self._scores = scores
         band = _as_band(_blocks(_on_grid(heard[0], past), past), LONGEST_LAG)
         for _ in range(self.echoes):
-            echo = _joined(band @ _lines(_on_grid(echo, past, _GRID / 4), LONGEST_LAG, past).mT, steps, past)
+            echo = _joined(band @ _lines(_on_grid(echo, past, GRID / 4), LONGEST_LAG, past).mT, steps, past)
             heard.append(echo)
         return hidden + self.answer(torch.cat(heard, dim=-1))
 
@@ -156,7 +157,7 @@ def _moving_mean(x: Tensor, steps: int, past: Past | None) -> Tensor:
     return (line[:, :steps].sum(1, keepdim=True) + (x - line[:, :-steps]).cumsum(1)) / steps
 
 
-def _on_grid(x: Tensor, past: Past | None, grid: float = _GRID) -> Tensor:
+def _on_grid(x: Tensor, past: Past | None, grid: float = GRID) -> Tensor:
     """Sums of numbers on a grid are exact in any order, so a stream's chunking cannot change a bit."""
     return (x * grid).round() / grid if past else x
 
