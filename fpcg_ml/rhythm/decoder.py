@@ -2,7 +2,7 @@
 
 import math
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -23,6 +23,8 @@ class _Tables(NamedTuple):
 
     leaving: np.ndarray
     """The score of a beat at t that the next follows at r."""
+    peaks: np.ndarray
+    """The highest score in that row of `leaving`."""
     early: np.ndarray
     """The score of an early beat at t."""
     has_early: np.ndarray
@@ -66,6 +68,7 @@ class RhythmDecoder:
         is_irregular, count = irregular_cost < math.inf, len(self.intervals)
         self._tables = _Tables(
             scores,
+            zeros(len(scores)),
             zeros((len(scores) * is_irregular, count)),
             np.zeros(len(scores), dtype=bool),
             zeros((HISTORY_FRAMES, count), dtype=np.min_scalar_type(count)),
@@ -89,6 +92,7 @@ def _advance(
     jump_cost: float,
     irregular_cost: float,
     leaving: np.ndarray,
+    peaks: np.ndarray,
     early: np.ndarray,
     has_early: np.ndarray,
     came_by: np.ndarray,
@@ -118,21 +122,23 @@ def _advance(
                     _arrive_irregularly(frame, intervals, irregular_cost, heard, arriving, gaps, *rings)
             for r in range(count):
                 by_lane[0, r, lane] = arriving[r] + heard[r]
-        _leave(by_lane[0], places, jump_cost, by_lane[1], by_lane[2])
+        store(by_lane[0], 0, _leave(by_lane[0], places, jump_cost, by_lane[1], by_lane[2]))
         for lane in range(lanes):
+            peaks[(start + lane) % ring] = by_lane[0, 0, lane]
             scores, choices = leaving[(start + lane) % ring], came_by[(start + lane) % len(came_by)]
             for r in range(count):
                 scores[r], choices[r] = by_lane[1, r, lane], by_lane[2, r, lane]
-    return _trace_back(end, intervals, leaving, came_by, gap, early_gap)
+    return _trace_back(end, intervals, leaving, peaks, came_by, gap, early_gap)
 
 
 @jit
 def _leave(
     arriving: np.ndarray, places: np.ndarray, jump_cost: float, scores: np.ndarray, choices: np.ndarray
-) -> None:
+) -> Any:
     """Fill `scores` and `choices` with the best of `arriving` for each next interval. All (intervals, LANES).
 
     The cost is a distance between `places`, so a running maximum each way finds every best predecessor.
+    Returns the vector of the highest scores.
     """
     peak, best = splat(-np.inf), splat(0.0)
     for r in range(len(places)):
@@ -141,6 +147,7 @@ def _leave(
     for r in range(len(places)):
         store(scores, r * LANES, peak - splat(jump_cost))
         store(choices, r * LANES, best)
+    peak = peak - splat(jump_cost)
     for way in (1, -1):
         highest, q = splat(-np.inf), splat(0.0)
         for step in range(len(places)):
@@ -151,6 +158,8 @@ def _leave(
             score, old = highest - place, load(scores, at)
             store(choices, at, where_above(score, old, q, load(choices, at)))
             store(scores, at, where_above(score, old, score, old))
+            peak = where_above(score, peak, score, peak)
+    return peak
 
 
 @jit
@@ -208,21 +217,20 @@ def _trace_back(
     frames: int,
     intervals: np.ndarray,
     leaving: np.ndarray,
+    peaks: np.ndarray,
     came_by: np.ndarray,
     gap: np.ndarray,
     early_gap: np.ndarray,
 ) -> np.ndarray:
     best, beat, interval = -np.inf, -1, 0
-    for frame in range(max(0, frames - intervals[-1]), frames):
-        shortest = max(0, frames - frame - intervals[0])
-        scores = leaving[frame % len(leaving), shortest:]
-        # Most frames hold nothing better, and this test of it vectorises.
-        better = False
-        for r in range(len(scores)):
-            better |= scores[r] > best
-        for r in range(len(scores) if better else 0):
-            if scores[r] > best:
-                best, beat, interval = scores[r], frame, shortest + r
+    for frame in range(frames - 1, max(0, frames - intervals[-1]) - 1, -1):
+        # Most rows hold nothing as good, and with many streams they are not in the cache.
+        if peaks[frame % len(peaks)] < best:
+            continue
+        scores = leaving[frame % len(leaving)]
+        for r in range(len(scores) - 1, max(0, frames - frame - intervals[0]) - 1, -1):
+            if scores[r] >= best:
+                best, beat, interval = scores[r], frame, r
     path = np.empty(len(came_by), dtype=np.int64)
     start, back = len(path), 0
     while beat >= max(0, frames - len(came_by)):
