@@ -4,9 +4,9 @@ Each function runs in a greenlet, on the caller's thread, and pauses at `meet`. 
 code of its own for its network to be batched across streams.
 """
 
+import threading
 import time
-from collections.abc import Callable, Hashable, Sequence
-from functools import partial
+from collections.abc import Callable, Hashable, Iterable, Sequence
 from typing import Any
 
 from greenlet import getcurrent, greenlet
@@ -16,7 +16,21 @@ Joint = Callable[[list[Any]], list[Any]]
 
 
 class _Member(greenlet):
+    """Runs one function after another, since a new greenlet must ask the system for its stack of frames."""
+
     cpu_s = 0.0
+
+    def run(self, work: Callable[[], Any]) -> None:
+        while True:
+            work = self.parent.switch(None, outcome_of(work))
+
+
+class _Idle(threading.local):
+    def __init__(self) -> None:
+        self.members: list[_Member] = []
+
+
+_IDLE = _Idle()
 
 
 def is_in_lockstep() -> bool:
@@ -41,25 +55,26 @@ def timed_in_lockstep(works: Sequence[Callable[[], Any]]) -> list[tuple[Any, flo
     started_s = time.thread_time()
     if len(works) == 1:
         return [(outcome_of(works[0]), time.thread_time() - started_s)]
-    outcomes: dict[_Member, Any] = {_Member(partial(outcome_of, work)): None for work in works}
+    idle = _IDLE.members
+    outcomes: dict[_Member, Any] = {idle.pop() if idle else _Member(): None for _ in works}
     waiting: dict[tuple[Joint, Hashable], dict[_Member, Any]] = {}
 
-    def resume(member: _Member, *result: Any) -> None:
+    def resume(members: Iterable[_Member], values: Iterable[Any]) -> None:
         resumed_s = time.thread_time()
-        said = member.switch(*result)
-        member.cpu_s += time.thread_time() - resumed_s
-        if member.dead:
-            outcomes[member] = said
-        else:
-            waiting.setdefault(said[0], {})[member] = said[1]
+        for member, value in zip(members, values, strict=True):
+            meeting, said = member.switch(value)
+            paused_s = time.thread_time()
+            member.cpu_s, resumed_s = member.cpu_s + paused_s - resumed_s, paused_s
+            (waiting.setdefault(meeting, {}) if meeting else outcomes)[member] = said
 
     for member in outcomes:
-        resume(member)
+        member.cpu_s, member.parent = 0.0, getcurrent()
+    resume(outcomes, works)
     while waiting:
         meeting = next(iter(waiting))
         arguments = waiting.pop(meeting)
-        for member, result in zip(arguments, meeting[0](list(arguments.values())), strict=True):
-            resume(member, result)
+        resume(arguments, meeting[0](list(arguments.values())))
+    idle += outcomes
     joint_s = time.thread_time() - started_s - sum(member.cpu_s for member in outcomes)
     return [(outcome, member.cpu_s + joint_s / len(works)) for member, outcome in outcomes.items()]
 

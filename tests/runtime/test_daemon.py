@@ -1,6 +1,7 @@
 import asyncio
 import json
 import signal
+import threading
 from dataclasses import replace
 
 import numpy as np
@@ -13,6 +14,7 @@ from fpcg_ml.metrics.beats import score_beats
 from fpcg_ml.runtime.bundle import save_bundle
 from fpcg_ml.runtime.client import AsyncClient, Client, ProtocolError
 from fpcg_ml.runtime.daemon.ring import Ring
+from fpcg_ml.runtime.daemon.workers import link
 from fpcg_ml.runtime.daemon.workers.feed import Gatherer
 from fpcg_ml.runtime.daemon.workers.monitor import Monitor
 from fpcg_ml.runtime.pipeline import build_pipeline
@@ -70,10 +72,49 @@ def test_streams_that_begin_together_work_in_turns(pipeline, recording):
     assert np.sum(working, axis=0)[20:].tolist() == [2] * 60
 
 
-def test_the_default_streams_do_not_all_work_on_a_block_at_once(recording):
-    pipeline = build_pipeline(recording.layout)
-    finals_s = [[final_s for _, final_s in steps_taken(pipeline, recording, place)] for place in range(4)]
-    assert (np.diff(finals_s) > 0).sum(axis=0)[30:].max() == 2
+@pytest.mark.parametrize(("model", "size"), [(None, 100), (None, 37), ("nlms", 100), (None, 250)])
+async def test_steps_that_begin_early_change_no_event_and_make_no_beat_overdue(
+    model, size, recording, tmp_path, monkeypatch
+):
+    pipeline, played = build_pipeline(recording.layout, model), []
+    save_bundle(pipeline, recording.layout, tmp_path / "b.fpcg")
+    monkeypatch.setattr(link, "_LINGER_S", 0.0)
+    for crowd in (100, 1):
+        monkeypatch.setattr(link, "_CROWD", crowd)
+        async with (
+            serving(tmp_path / "b.fpcg") as wire,
+            AsyncClient(wire.url, "bed", recording.layout) as bed,
+        ):
+            played.append([])
+            for first in range(0, 12_000, size):
+                events = await bed.send(recording.signals[:, first : first + size])
+                assert all(
+                    first / 1000 <= beat_s + pipeline.lookahead_s for beat_s in of_type(events, "beat")
+                )
+                played[-1] += events
+            played[-1] += await bed.finish()
+    assert len(of_type(played[0], "beat")) > 20
+    for kind, key in (("beat", "time_s"), ("rate", "fhr_bpm"), ("maternal_rate", "mhr_bpm")):
+        assert of_type(played[1], kind, key) == of_type(played[0], kind, key)
+
+
+async def test_on_a_crowded_worker_only_the_frame_at_which_a_step_is_due_waits(recording, monkeypatch):
+    monkeypatch.setattr(link, "_CROWD", 1)
+    monkeypatch.setattr(link, "_LINGER_S", 0.0)
+    async with serving("default") as wire, AsyncClient(wire.url, "bed", recording.layout) as bed:
+        await bed.send(recording.signals[:, :5000])
+        go_on, advance = threading.Event(), Monitor.advance
+        monkeypatch.setattr(Monitor, "advance", lambda *given: go_on.wait() and advance(*given))
+        (worker,) = wire.daemon.hub.pool.links
+        try:
+            frames = iter(np.split(recording.signals[:, 5000:6000], 10, axis=1))
+            while not worker._asked:
+                await asyncio.wait_for(bed.send(next(frames)), 60)
+            answered, waiting = await asyncio.wait([asyncio.create_task(bed.send(next(frames)))], timeout=0.2)
+            assert not answered
+        finally:
+            go_on.set()
+        await waiting.pop()
 
 
 async def test_a_warning_comes_when_the_two_rates_coincide(recording, tmp_path):

@@ -29,6 +29,7 @@ from fpcg_ml.stages import Extractor
 from tests.runtime.wire import exchange, frame, of_type, play, serving, serving_process, until
 
 SPREAD_AT_ONCE = "from fpcg_ml.runtime.daemon.workers import pool; pool._WORTH_ANOTHER = 0"
+CROWDED_AT_ONCE = "from fpcg_ml.runtime.daemon.workers import link; link._CROWD = 1"
 
 
 def workers_of(wire):
@@ -55,7 +56,7 @@ def test_streams_that_step_together_get_the_bits_of_single_ones(recording):
         np.testing.assert_array_equal(np.hstack([step.fetal for step in steps]), alone.fetal)
         beats_s = [time_s for step in steps for time_s in of_type(step.events, "beat")]
         assert beats_s == of_type(alone.events, "beat") != []
-    assert session_for(pipeline.detector.network).batches[3]
+    assert session_for(pipeline.extractors[0].canceller[0].mixing).batches[3]
 
 
 @pytest.mark.parametrize("sensor", ["acoustic", "interferometer", "piezo", "ecg"])
@@ -81,10 +82,13 @@ def test_a_snapshot_keeps_views_and_admits_what_it_cannot_copy(pipeline):
     assert take_snapshot(threading.Lock(), pipeline) is None
 
 
-async def test_kill_9_of_the_workers_changes_no_beat_and_of_the_daemon_leaves_none(recording, tmp_path):
+@pytest.mark.parametrize("crowding", ["", CROWDED_AT_ONCE], ids=["few", "crowded"])
+async def test_kill_9_of_the_workers_changes_no_beat_and_of_the_daemon_leaves_none(
+    crowding, recording, tmp_path
+):
     expected_s = [round(time_s, 6) for time_s in build_pipeline(recording.layout).run(recording).beats.time_s]
     options = ("default", "--workers", 2, "--record", tmp_path, "--timeout", 1000)
-    async with serving_process(*options, prelude=SPREAD_AT_ONCE) as wire:
+    async with serving_process(*options, prelude=f"{SPREAD_AT_ONCE}\n{crowding}") as wire:
         greeted = [await wire.greet(stream=name) for name in "abc"]
 
         def play_all(numbers, end):
@@ -184,7 +188,7 @@ class Recorded(link.Link):
         self.sent.append([request.number for request in batch])
 
 
-@pytest.mark.parametrize(("overloaded_s", "first"), [(1e6, range(39, 31, -1)), (-1, range(8))])
+@pytest.mark.parametrize(("overloaded_s", "first"), [(1e6, range(39, 23, -1)), (-1, range(16))])
 async def test_steps_go_in_batches_and_in_an_overload_newcomers_wait(overloaded_s, first, monkeypatch):
     monkeypatch.setattr(link, "_OVERLOADED_S", overloaded_s)
     monkeypatch.setattr(link, "_LONGEST_HANDICAP_S", 1e6)
@@ -202,7 +206,7 @@ async def test_steps_go_in_batches_and_in_an_overload_newcomers_wait(overloaded_
 
 @pytest.mark.parametrize(
     ("streams", "verb", "count", "is_sent"),
-    [(3, "advance", 2, True), (40, "advance", 7, False), (40, "advance", 8, True), (40, "finish", 2, True)],
+    [(3, "advance", 2, True), (40, "advance", 15, False), (40, "advance", 16, True), (40, "finish", 2, True)],
 )
 async def test_only_steps_on_a_busy_worker_wait_for_a_batch(streams, verb, count, is_sent, monkeypatch):
     monkeypatch.setattr(link, "_LINGER_S", 1e6)

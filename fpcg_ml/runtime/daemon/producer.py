@@ -13,6 +13,9 @@ from fpcg_ml.runtime.daemon.hub import Hub
 from fpcg_ml.runtime.daemon.protocol import Frame, Hello, ProtocolError
 from fpcg_ml.runtime.daemon.session import Session
 
+_PAUSE_S = 0.02
+"""A frame that comes sooner after a reply may have been here already. The other streams then get a turn."""
+
 
 async def serve_producer(connection: Connection, hub: Hub, hello: Hello) -> None:
     with connection.kept_waiting():
@@ -34,6 +37,7 @@ async def serve_producer(connection: Connection, hub: Hub, hello: Hello) -> None
 
 async def _take_frames(connection: Connection, hub: Hub, session: Session) -> None:
     channels, dtype = len(session.hello.layout.names), np.dtype(protocol.DTYPES[session.hello.dtype])
+    replied_s = 0.0
     async for message in connection.socket:
         if message.type is WSMsgType.BINARY:
             started_s = time.perf_counter()
@@ -44,9 +48,10 @@ async def _take_frames(connection: Connection, hub: Hub, session: Session) -> No
                 reply = await _acknowledge(frame, hub, session)
             # This waits for a client that does not read, and so stops taking its frames.
             await connection.socket.send_str(reply)
-            hub.metrics.frame_seconds.observe(time.perf_counter() - started_s)
-            # Frames that are already here come without a pause; give the other streams their turn.
-            await asyncio.sleep(0)
+            had_no_pause, replied_s = started_s - replied_s < _PAUSE_S, time.perf_counter()
+            hub.metrics.frame_seconds.observe(replied_s - started_s)
+            if had_no_pause:
+                await asyncio.sleep(0)
         elif message.type is WSMsgType.ERROR:
             if getattr(message.data, "code", None) == WSCloseCode.MESSAGE_TOO_BIG:
                 raise ProtocolError(

@@ -85,8 +85,8 @@ class Session:
         self.lateness.begin((missing + len(samples)) / fs, time.monotonic())
         try:
             for piece in self.feed.pieces(missing, samples):
-                if self.feed.hold(piece):
-                    await self._advance(self.feed.advance())
+                await self._advance(self.feed.early_step(piece))
+                await self._advance(self.feed.hold(piece))
         finally:
             self.heard_at = time.monotonic()
             self.lateness.end(self.heard_at)
@@ -95,6 +95,7 @@ class Session:
     async def switch(self, model: Model) -> None:
         """Move to a newly loaded model, or stay on the old one if the new one cannot take this stream."""
         self.offered_model = model
+        await self._advance(self.feed.early_step())
         try:
             step = await self.feed.switch(model)
         except FpcgError as error:
@@ -109,6 +110,7 @@ class Session:
     async def finish(self, reason: str) -> None:
         """End the stream, and release the beats that the pipeline held back."""
         if self.ended is None:
+            await self._advance(self.feed.early_step())
             await self._advance(self.feed.finish())
             self.ended = reason
             await self.feed.close()
@@ -168,9 +170,10 @@ class Session:
             "recording": "off" if not is_recording else "failing" if self._told_failure else "on",
         }
 
-    async def _advance(self, step: Awaitable[Step]) -> None:
+    async def _advance(self, step: Awaitable[Step] | None) -> None:
         try:
-            self._show(await step)
+            if step:
+                self._show(await step)
         except Exception as error:  # A stage's fault ends its own stream only.
             self.ended = "pipeline_failed"
             _log.error(

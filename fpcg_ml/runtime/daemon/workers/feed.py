@@ -1,7 +1,8 @@
 """The daemon's end of one stream's pipeline. It gathers frames into steps, and outlives a worker."""
 
+import asyncio
 import math
-from collections.abc import Iterator
+from collections.abc import Awaitable, Iterator
 from contextlib import suppress
 from typing import Any
 
@@ -16,12 +17,12 @@ from fpcg_ml.runtime.daemon.workers.messages import Model, Step, Traits
 from fpcg_ml.runtime.daemon.workers.pool import Pool
 from fpcg_ml.stages import TRACE_HZ
 
-_HISTORY_S, _HEARD_AGAIN_S = 30.0, 15.0
+_HISTORY_S, _HEARD_AGAIN_S = 60.0, 15.0
 """How far apart snapshots are, each of which costs as much as 2 s of a stream; and what a new model hears."""
 _MAX_HISTORY_VALUES = 1 << 20
 _PIECE_S = 2.0
 _MAX_PIECE_VALUES = 1 << 17
-_GATHER_S = 0.4
+_GATHER_S, _HEAD_START_S = 0.4, 0.1
 _TURNS = 4
 _SNAPSHOT_TURNS = 61
 
@@ -32,24 +33,22 @@ class Gatherer:
     A detector does its work in one short frame of four, the same one for all streams that began together. So
     frames are gathered for up to 0.4 s, in a turn that the stream's `place` in its worker sets. They wait
     only in look-ahead that the stages before the detector have declared and not used, so no beat is overdue.
-    A canceller that works in blocks leaves too little for turns, so every other stream waits 0.1 s less.
     """
 
     def __init__(self, layout: Layout, place: int) -> None:
         self._layout = layout
         self._held: list[np.ndarray] = []
-        self._received = 0
+        self.received = 0
         self._round = math.ceil(_GATHER_S * layout.fs)
         self._phase = place % _TURNS * self._round // _TURNS
-        self._haste_s = place % 2 * _GATHER_S / _TURNS
         self._has_stepped = False
 
     def hold(self, samples: np.ndarray, wait_until_s: float) -> bool:
         """Take samples (time, channels), and say whether to step now. None may wait past `wait_until_s`."""
-        is_turn = (self._received + self._phase) % self._round + len(samples) >= self._round
+        is_turn = (self.received + self._phase) % self._round + len(samples) >= self._round
         self._held.append(samples)
-        self._received += len(samples)
-        is_forced = self._received / self._layout.fs > wait_until_s - self._haste_s
+        self.received += len(samples)
+        is_forced = self.received / self._layout.fs > wait_until_s
         # A step that could not wait stands in for the stream's next turn.
         is_due = is_forced or (is_turn and not self._has_stepped)
         self._has_stepped = not is_turn and (is_forced or self._has_stepped)
@@ -65,6 +64,9 @@ class Gatherer:
 class Feed:
     """Keeps a snapshot of the pipeline's state and all samples since, from which a new worker reaches the
     very state that a dead one had. Making one raises ProtocolError if the pool has no room.
+
+    On a crowded worker, a step begins up to 0.1 s before it is due, and its frame is answered at once. The
+    frame at which it is due waits for it. So the worker can spread a burst of steps, and no beat is later.
     """
 
     traits: Traits
@@ -82,6 +84,9 @@ class Feed:
         )
         self._is_open = False
         self._fetal_until_s = 0.0
+        self._head_start = math.ceil(_HEAD_START_S * layout.fs)
+        self._early: asyncio.Task[Step] | None = None
+        self._early_until = 0.0
         self._snapshot: bytes | None = None
         self._snapshot_at: int | None = 0
         # Streams that began together take their snapshots in turns.
@@ -97,12 +102,27 @@ class Feed:
         for start in range(0, len(samples), self._piece):
             yield samples[start : start + self._piece]
 
-    def hold(self, piece: np.ndarray) -> bool:
-        """Take a piece, and say whether to `advance` now."""
-        return self._gatherer.hold(piece, self._fetal_until_s + self.traits.upstream_lookahead_s)
+    def early_step(self, piece: np.ndarray | None = None) -> Awaitable[Step] | None:
+        """The step that began early, if it is due with this next piece. With no piece, in any case."""
+        if piece is not None and self._gatherer.received + len(piece) <= self._early_until:
+            return None
+        early, self._early = self._early, None
+        return early
 
-    async def advance(self) -> Step:
-        raw = self._gatherer.take()
+    def hold(self, piece: np.ndarray) -> Awaitable[Step] | None:
+        """Take a piece, after `early_step`. Gives the step that its frame must wait for, if any."""
+        due_s, gatherer = self._fetal_until_s + self.traits.upstream_lookahead_s, self._gatherer
+        may_be_early = self._link.is_crowded and len(piece) <= self._head_start
+        if not gatherer.hold(piece, due_s - _HEAD_START_S * may_be_early) or self._early:
+            return None
+        step, due = self._advance(gatherer.take()), due_s * self._layout.fs
+        if not may_be_early or gatherer.received > due:
+            return step
+        self._early = asyncio.create_task(step)
+        self._early_until = min(due, gatherer.received + self._head_start - 1)
+        return None
+
+    async def _advance(self, raw: np.ndarray) -> Step:
         wants_snapshot = self._history.count + raw.shape[1] > self._snapshot_due
         step = await self._ask("advance", raw, wants_snapshot)
         self._history.append(raw)

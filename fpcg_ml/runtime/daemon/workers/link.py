@@ -22,10 +22,10 @@ _log = logging.getLogger(__name__)
 ATTEMPTS = 3
 """How many workers in turn may die over one request."""
 
-_BATCH = 8
+_BATCH = 16
 """The state of a larger batch leaves the CPU's caches, and its first stream waits for its last."""
 _BATCHES_UNDER_WAY = 2
-_LINGER_S, _LINGER_FROM_STREAMS = 0.03, 24
+_LINGER_S, _CROWD = 0.03, 24
 """A step in a batch costs a third less, so a worker with this many streams waits so long for one to fill."""
 _OVERLOADED_S = 0.5
 _LONGEST_HANDICAP_S = 5.0
@@ -74,6 +74,10 @@ class Link(ABC):
         return result
 
     @property
+    def is_crowded(self) -> bool:
+        return len(self.load.costs) >= _CROWD
+
+    @property
     def longest_step_s(self) -> float:
         """How long the oldest unanswered step has waited. Other requests may be compiling kernels."""
         steps = (each.at for each in self._asked.values() if each.request.verb in ("advance", "finish"))
@@ -106,7 +110,7 @@ class Link(ABC):
             self._send([each.request for each in batch])
 
     def _time_to_linger_s(self) -> float:
-        if len(self._queue) >= _BATCH or len(self.load.costs) < _LINGER_FROM_STREAMS:
+        if len(self._queue) >= _BATCH or not self.is_crowded:
             return 0.0
         if any(each.request.verb != "advance" for each in self._queue):
             return 0.0

@@ -15,7 +15,7 @@ from fpcg_ml.runtime.pipeline import Pipeline
 _STEP_S = 0.25
 _STEPS = 40
 _SETTLED_STEPS = 20
-_CROWD = 4
+_CROWD = 8
 _MARGIN = 1.35
 """On a shared machine, a tenth of a second may run this much faster than the seconds that follow it."""
 
