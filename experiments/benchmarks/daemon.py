@@ -3,9 +3,10 @@
 the hard case: their heavy steps fall due together. A trial lasts 6 s, on a new daemon.
 
 Latency runs from the moment a frame is due to its reply, which holds the events that the frame made final.
-The most streams are found by bisection, to about 10 %, and a refused stream does not count. A stream is
-whole if every frame was acknowledged as recorded and its beats are those of the offline pipeline. CPU time
-and memory are those of the daemon and its workers together.
+The most streams are found by bisection, to about 5 %, and a refused stream does not count. The versions take
+turns at three such searches, and the median counts. A stream is whole if every frame was acknowledged as
+recorded and its beats are those of the offline pipeline. CPU time and memory are those of the daemon and its
+workers together.
 """
 
 import math
@@ -30,7 +31,7 @@ _TRIAL_SAMPLES = 6000
 _SIGNALS = 10
 _FEW_STREAMS = 50
 _P99_MS = 100.0
-_BISECTIONS = 4
+_BISECTIONS, _SEARCHES = 5, 3
 _UNLIMITED = ("--max-streams", "100000")
 
 
@@ -39,7 +40,10 @@ def measure() -> list[Row]:
     signals = np.split(recording.signals.astype(np.float32), _SIGNALS, axis=1)
     (start_s, one_mb), (release_start_s, release_one_mb) = (_start(each, recording) for each in both())
     few, release_few = (run_trial(version, _FEW_STREAMS, signals) for version in both())
-    most, release_most = (_most(*each, signals) for each in zip(both(), (few, release_few), strict=True))
+    starts = list(zip(both(), (few, release_few), strict=True))
+    searches = zip(*([_most(*each, signals) for each in starts] for _ in range(_SEARCHES)), strict=True)
+    found, release_found = (sorted(each, key=lambda trial: _carried(trial) or 0) for each in searches)
+    most, release_most = found[_SEARCHES // 2], release_found[_SEARCHES // 2]
     streams = len(most.latencies_ms)
     flood, release_flood = (run_trial(version, 3 * streams, signals) for version in both())
     pipeline = build_pipeline(recording.layout)
@@ -54,6 +58,7 @@ def measure() -> list[Row]:
             f"Most streams with a p99 under {_P99_MS:g} ms",
             _carried(most),
             "streams",
+            f"The searches gave {_counts(found)}, and the release's {_counts(release_found)}",
             release=_carried(release_most),
         ),
         Row("At that load: p99", most.p99_ms, "ms", f"The release's was {release_most.p99_ms:.0f} ms"),
@@ -92,10 +97,14 @@ def _carried(trial: Trial) -> int | None:
     return len(trial.latencies_ms) if is_carried else None
 
 
+def _counts(trials: list[Trial]) -> str:
+    return ", ".join(str(_carried(trial) or 0) for trial in trials)
+
+
 def _most(version: Version, few: Trial, signals: list[np.ndarray]) -> Trial:
     """The largest trial that passed, or else `few`. The cost of a few streams tells where to look."""
     cores = (os.cpu_count() or 1) if version is NOW else 1
-    high = 1.3 * cores * 1000 / few.cpu_ms
+    high = 2 * cores * 1000 / few.cpu_ms
     low, best = high / 4, few
     for _ in range(_BISECTIONS):
         streams = round(math.sqrt(low * high))
