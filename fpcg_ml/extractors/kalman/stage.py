@@ -183,8 +183,9 @@ class _Networks:
 def _require_fit(
     session: Any, name: str, inputs: dict[str, np.ndarray], outputs: tuple[np.ndarray, ...]
 ) -> None:
-    takes = {port.name: tuple(port.shape) for port in session.get_inputs()}
-    gives = [tuple(port.shape) for port in session.get_outputs()]
+    # The first axis is the batch, which older files fix at 1.
+    takes = {port.name: (1, *port.shape[1:]) for port in session.get_inputs()}
+    gives = [(1, *port.shape[1:]) for port in session.get_outputs()]
     if takes != {key: value.shape for key, value in inputs.items()} or gives != [x.shape for x in outputs]:
         raise FpcgError(f"This ONNX model is not the learned canceller's {name} network. Check the config.")
 

@@ -87,9 +87,9 @@ class Steering(_Network):
         "out_controls": (CONTROLS, MEMORY, 1, 1),
     }
     graph = f"""
-        steering (float[1,{CELL_FEATURES},{_GRID}] cells, float[1,{BLOCK_FEATURES},1,1] summary,
-                  float[1,{MEMORY},1,1] memory)
-            => (float[1,1,{_GRID}] log_factor, float[1,{CONTROLS},1,1] steps, float[1,{MEMORY},1,1] next) {{
+        steering (float[n,{CELL_FEATURES},{_GRID}] cells, float[n,{BLOCK_FEATURES},1,1] summary,
+                  float[n,{MEMORY},1,1] memory)
+            => (float[n,1,{_GRID}] log_factor, float[n,{CONTROLS},1,1] steps, float[n,{MEMORY},1,1] next) {{
             local_sum = Conv <pads = [1, 1, 1, 1]> (cells, local_w, local_b)
             local = Relu (local_sum)
             frames = ReduceMean <axes = [3]> (local)
@@ -133,7 +133,7 @@ class Mixing(_Network):
         "out_steps": (CANDIDATES + 1, _WIDTH, 1, 1),
     }
     graph = f"""
-        mixing (float[1,{MIX_FEATURES},{_GRID}] features) => (float[1,{CANDIDATES + 1},{_GRID}] steps) {{
+        mixing (float[n,{MIX_FEATURES},{_GRID}] features) => (float[n,{CANDIDATES + 1},{_GRID}] steps) {{
             cell_sum = Conv (features, cell_w, cell_b)
             cell = Relu (cell_sum)
             frames = ReduceMean <axes = [3]> (cell)

@@ -15,9 +15,9 @@ from fpcg_ml.runtime.pipeline import Pipeline
 _STEP_S = 0.25
 _STEPS = 40
 _SETTLED_STEPS = 20
-_CROWD = 8
+_CROWD, _TRIES = 8, 2
 _MARGIN = 1.35
-"""On a shared machine, a tenth of a second may run this much faster than the seconds that follow it."""
+"""Live steps cost this much more: they share the caches with the daemon, and a machine's pace varies."""
 
 
 def warm_up(pipeline: Pipeline, layout: Layout) -> None:
@@ -31,11 +31,17 @@ def measure_cost(pipeline: Pipeline, layout: Layout) -> float:
     """Seconds of CPU to expect for a second of signal, once the stages' look-ahead has filled.
 
     Streams that arrive together are admitted on this alone. So it is of several streams, which share their
-    batches and the CPU's caches as live ones do.
+    batches and the CPU's caches as live ones do. Each step counts with the least of its tries, so that a
+    hiccup of the machine refuses no stream.
     """
-    monitors = [Monitor(pipeline, layout) for _ in range(_CROWD)]
-    spent_s = _step_together(monitors, [_hearts(layout, seed) for seed in range(_CROWD)])
-    return _MARGIN * sum(spent_s[-_SETTLED_STEPS:]) / (_CROWD * _SETTLED_STEPS * _STEP_S)
+    tries_s = [
+        _step_together(
+            [Monitor(pipeline, layout) for _ in range(_CROWD)], [_hearts(layout, n) for n in range(_CROWD)]
+        )
+        for _ in range(_TRIES)
+    ]
+    spent_s = float(np.min(tries_s, axis=0)[-_SETTLED_STEPS:].sum())
+    return _MARGIN * spent_s / (_CROWD * _SETTLED_STEPS * _STEP_S)
 
 
 def _step_together(monitors: list[Monitor], signals: list[Iterator[np.ndarray]]) -> list[float]:
