@@ -16,6 +16,7 @@ import numpy as np
 from fpcg_ml.kernels.jit import jit
 from fpcg_ml.kernels.simd import SINGLE_LANES, fma, load, splat, store, where_above
 
+FRAMES_PER_STEP = 2
 CONVOLUTION, CONTEXT, COMB = range(3)
 """A layer is four numbers: (CONVOLUTION, dilation, looks_ahead, is_gated), (CONTEXT, steps, 0, 0) or
 (COMB, steps, size, echoes)."""
@@ -276,7 +277,8 @@ def _on_grid(value: float, grid: float) -> float:
 
 @jit(inline="always")
 def _at_least(vector: Any, least: float) -> Any:
-    return where_above(vector, splat(least), vector, splat(least))
+    """NaN stays NaN."""
+    return where_above(splat(least), vector, splat(least), vector)
 
 
 @jit

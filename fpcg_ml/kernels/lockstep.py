@@ -19,10 +19,14 @@ class _Member(greenlet):
     """Runs one function after another, since a new greenlet must ask the system for its stack of frames."""
 
     cpu_s = 0.0
+    work: Any = None
+    outcome: Any = None
 
-    def run(self, work: Callable[[], Any]) -> None:
+    def run(self, _: None) -> None:
+        # Both pass as attributes, since a paused greenlet would keep its arguments, and so a stream, alive.
         while True:
-            work = self.parent.switch(None, outcome_of(work))
+            self.outcome = outcome_of(self.work)
+            self.parent.switch(None, None)
 
 
 class _Idle(threading.local):
@@ -56,27 +60,31 @@ def timed_in_lockstep(works: Sequence[Callable[[], Any]]) -> list[tuple[Any, flo
     if len(works) == 1:
         return [(outcome_of(works[0]), time.thread_time() - started_s)]
     idle = _IDLE.members
-    outcomes: dict[_Member, Any] = {idle.pop() if idle else _Member(): None for _ in works}
+    members = [idle.pop() if idle else _Member() for _ in works]
     waiting: dict[tuple[Joint, Hashable], dict[_Member, Any]] = {}
 
-    def resume(members: Iterable[_Member], values: Iterable[Any]) -> None:
+    def resume(paused: Iterable[_Member], values: Iterable[Any]) -> None:
         resumed_s = time.thread_time()
-        for member, value in zip(members, values, strict=True):
-            meeting, said = member.switch(value)
+        for member, value in zip(paused, values, strict=True):
+            meeting, argument = member.switch(value)
             paused_s = time.thread_time()
             member.cpu_s, resumed_s = member.cpu_s + paused_s - resumed_s, paused_s
-            (waiting.setdefault(meeting, {}) if meeting else outcomes)[member] = said
+            if meeting:
+                waiting.setdefault(meeting, {})[member] = argument
 
-    for member in outcomes:
-        member.cpu_s, member.parent = 0.0, getcurrent()
-    resume(outcomes, works)
+    for member, work in zip(members, works, strict=True):
+        member.work, member.cpu_s, member.parent = work, 0.0, getcurrent()
+    resume(members, [None] * len(members))
     while waiting:
         meeting = next(iter(waiting))
         arguments = waiting.pop(meeting)
         resume(arguments, meeting[0](list(arguments.values())))
-    idle += outcomes
-    joint_s = time.thread_time() - started_s - sum(member.cpu_s for member in outcomes)
-    return [(outcome, member.cpu_s + joint_s / len(works)) for member, outcome in outcomes.items()]
+    joint_s = time.thread_time() - started_s - sum(member.cpu_s for member in members)
+    timed = [(member.outcome, member.cpu_s + joint_s / len(works)) for member in members]
+    for member in members:
+        member.work = member.outcome = None
+    idle += members
+    return timed
 
 
 def outcome_of(work: Callable[..., Any], *arguments: Any) -> Any:

@@ -29,7 +29,7 @@ class OnnxSession:
         self._model_bytes = model_bytes
         self._session = _load(model_bytes)
         self.get_inputs, self.get_outputs = self._session.get_inputs, self._session.get_outputs
-        self.metadata: dict[str, str] = self._session.get_modelmeta().custom_metadata_map
+        self.get_modelmeta = self._session.get_modelmeta
         self.can_batch = True
         self.batches: Counter[int] = Counter()
         """How many batches of each size it has run."""

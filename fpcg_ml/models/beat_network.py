@@ -1,7 +1,6 @@
 """Small streaming networks: one hears a fetus, one a second fetus, and one masks the mother."""
 
 from collections.abc import Iterable
-from contextlib import suppress
 from typing import Any, Self, cast
 
 import numpy as np
@@ -12,8 +11,9 @@ from torch import Tensor, nn
 from torch.nn.functional import pad
 
 from fpcg_ml.errors import FpcgError
-from fpcg_ml.kernels.frame_plan import PLAN_KEY, write_plan
-from fpcg_ml.models.frame_layers import FRAMES_PER_STEP, Comb, Context, Convolution, Layer, Past
+from fpcg_ml.kernels.frame_layers import FRAMES_PER_STEP
+from fpcg_ml.kernels.frame_plan import PLAN_KEY, planned_network, write_plan
+from fpcg_ml.models.frame_layers import Comb, Context, Convolution, Layer, Past
 from fpcg_ml.models.onnx_export import to_onnx
 from fpcg_ml.rhythm.envelopes import BANDS
 from fpcg_ml.rhythm.features import BEAT_FEATURES, MASK_FEATURES, TWIN_FEATURES
@@ -66,23 +66,17 @@ class FrameNetwork(nn.Module):
 
     def _with_plan(self, model: onnx.ModelProto) -> bytes:
         """The serialised `model`, with a plan if the kernels compute what it does. A subclass may differ."""
-        plain = model.SerializeToString()
+        plain, layers = model.SerializeToString(), [getattr(layer, "plan", []) for layer in self.layers]
         linears = [module for module in self.modules() if isinstance(module, nn.Linear)]
-        tensors = [
-            each.detach().cpu().numpy() for linear in linears for each in (linear.weight.T, linear.bias)
-        ]
-        sizes = self.entry.in_features, self.entry.out_features, self.head.out_features
-        plan = write_plan(plain, sizes, [cast(Layer, layer).plan or [] for layer in self.layers], tensors)
-        model.metadata_props.add(key=PLAN_KEY, value=plan)
+        tensors = [each.detach().cpu().numpy().T for linear in linears for each in linear.parameters()]
+        model.metadata_props.add(
+            key=PLAN_KEY, value=write_plan(plain, self.entry.out_features, layers, tensors)
+        )
         planned = model.SerializeToString()
         probe = np.random.default_rng(0).standard_normal((1, _PROBE_FRAMES, self.inputs), dtype=np.float32)
-        with suppress(FpcgError):
-            wanted, got = (
-                NetworkStream(each, "frame", (self.inputs,)).push(probe) for each in (plain, planned)
-            )
-            if np.abs(got - wanted).mean() < _PROBE_TOLERANCE * wanted.std():
-                return planned
-        return plain
+        wanted, got = (NetworkStream(each, "frame", (self.inputs,)).push(probe) for each in (plain, planned))
+        is_same = np.abs(got - wanted).mean() < _PROBE_TOLERANCE * wanted.std()
+        return planned if is_same and planned_network(planned) else plain
 
     @classmethod
     def from_stage(cls, stage: Any) -> Self:

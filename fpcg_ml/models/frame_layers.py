@@ -8,10 +8,9 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import conv2d, pad
 
-from fpcg_ml.kernels.frame_layers import COMB, CONTEXT, CONVOLUTION, GRID, LAGS, LONGEST_LAG
+from fpcg_ml.kernels.frame_layers import COMB, CONTEXT, CONVOLUTION, FRAMES_PER_STEP, GRID, LAGS, LONGEST_LAG
 from fpcg_ml.rhythm.envelopes import FRAME_HZ
 
-FRAMES_PER_STEP = 2
 STEP_HZ = FRAME_HZ // FRAMES_PER_STEP
 _BLOCK_STEPS = 60
 
@@ -42,8 +41,8 @@ class Past:
 
 class Layer(nn.Module):
     delay_steps = 0
-    plan: list[int] | None = None
-    """Its numbers in `fpcg_ml.kernels.frame_layers`, if it has a kernel."""
+    plan: list[int]
+    """Only if it has a kernel: its numbers in `fpcg_ml.kernels.frame_layers`."""
 
 
 class Convolution(Layer):

@@ -229,7 +229,7 @@ def _trace_back(
             continue
         scores = leaving[frame % len(leaving)]
         for r in range(len(scores) - 1, max(0, frames - frame - intervals[0]) - 1, -1):
-            if scores[r] >= best:
+            if scores[r] >= best and scores[r] > -np.inf:
                 best, beat, interval = scores[r], frame, r
     path = np.empty(len(came_by), dtype=np.int64)
     start, back = len(path), 0

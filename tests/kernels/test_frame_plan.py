@@ -8,8 +8,7 @@ import pytest
 import torch
 
 from fpcg_ml.catalog import instantiate
-from fpcg_ml.errors import FpcgError
-from fpcg_ml.kernels.frame_plan import planned_network
+from fpcg_ml.kernels.frame_plan import _signed, planned_network
 from fpcg_ml.models.beat_network import FrameNetwork
 from fpcg_ml.models.frame_layers import Comb, Context, Convolution, Layer
 from fpcg_ml.rhythm.network_stream import NetworkStream
@@ -65,9 +64,13 @@ def test_layers_of_other_sizes_follow_torch():
     np.testing.assert_allclose(streamed(model, features), network(torch.tensor(features))[0], atol=3e-3)
 
 
-class Doubling(Layer):
+class Unbiased(Layer):
+    def __init__(self):
+        super().__init__()
+        self.linear = torch.nn.Linear(16, 16, bias=False)
+
     def forward(self, hidden, past):
-        return 2 * hidden
+        return self.linear(hidden)
 
 
 class Negated(Convolution):
@@ -76,7 +79,7 @@ class Negated(Convolution):
 
 
 @pytest.mark.parametrize(
-    ("width", "layer"), [(16, Doubling), (16, lambda: Negated(16, 2, True, True)), (10, lambda: Context(10))]
+    ("width", "layer"), [(16, Unbiased), (16, lambda: Negated(16, 2, True, True)), (10, lambda: Context(10))]
 )
 @torch.no_grad()
 def test_what_the_kernels_cannot_compute_runs_in_onnx_runtime(width, layer):
@@ -95,23 +98,55 @@ def test_a_graph_that_was_edited_is_not_run_by_its_old_plan():
     assert planned_network(edited(instantiate("model", "learned_mask").network, swap_activations)) is None
 
 
+def with_plan(rewrite):
+    model = instantiate("model", "learned_mask").network
+
+    def edit(parsed):
+        (entry,) = parsed.metadata_props
+        entry.value = rewrite(entry.value, model)
+
+    return edited(model, edit)
+
+
 @pytest.mark.parametrize(
     "change",
     [
-        {"sizes": [180, 47, 20]},
-        {"sizes": [180, 48]},
-        {"layers": [[0, 0, 0, 0]] * 9},
-        {"layers": [[0, 10**9, 0, 0]] * 9},
+        {"width": 40},
+        {"width": -48},
+        {"layers": [[0, 0, 0, 0]], "places": [0] * 6},
+        {"layers": [[0, 4096, 0, 0]], "places": [0] * 6},
+        {"layers": [[0, 1, 0, 0]] * 50, "places": [0] * 104},
+        {"layers": [[2, 1, 8, -1]], "places": [0] * 10},
         {"layers": [[0, 1, 0, 0]]},
+        {"layers": []},
         {"places": [10**9] * 22},
         {"places": [-8] * 22},
-        {"graph": None},
     ],
 )
-def test_a_damaged_plan_is_refused(change):
-    def damage(parsed):
-        (entry,) = parsed.metadata_props
-        entry.value = json.dumps(json.loads(entry.value) | change)
+def test_a_plan_with_impossible_sizes_is_not_used(change):
+    def sign(change):
+        return with_plan(lambda text, model: _signed(model, json.loads(text.partition(" ")[2]) | change))
 
-    with pytest.raises(FpcgError, match="plan of its layers is damaged"):
-        planned_network(edited(instantiate("model", "learned_mask").network, damage))
+    assert planned_network(sign({}))
+    assert planned_network(sign(change)) is None
+
+
+@pytest.mark.parametrize(
+    "damage",
+    [
+        lambda: with_plan(lambda text, _: text.replace("[0, 1, 1, 0]", "[0, 2, 1, 0]", 1)),
+        lambda: with_plan(lambda *_: "0 " + "[" * 5000),
+        lambda: with_plan(lambda text, _: text).replace(b'"places"', b'"pl\xffces"'),
+    ],
+)
+def test_with_a_damaged_plan_the_graph_still_gives_the_right_logits(damage):
+    model, features = damage(), noise(90, 100)
+    assert planned_network(model) is None
+    wanted = streamed(instantiate("model", "learned_mask").network, features)
+    np.testing.assert_allclose(streamed(model, features), wanted, atol=1e-3)
+
+
+def test_a_missing_feature_is_not_hidden():
+    features = noise(90, 100)
+    features[:, 50, 0] = np.nan
+    assert np.isnan(streamed(instantiate("model", "learned_mask").network, features)[:, 50:]).any()

@@ -1,3 +1,4 @@
+import weakref
 from functools import partial
 from types import SimpleNamespace
 
@@ -28,6 +29,15 @@ def test_functions_share_the_calls_of_a_kind_and_fail_alone():
     assert isinstance(outcomes.pop(1), KeyError)
     assert outcomes == [4, 10, 400, 7]
     assert meetings == [[1, 3, 5], [200], [2]]
+
+
+def test_nothing_of_a_finished_function_is_kept():
+    for _ in range(2):
+        streams = [np.zeros(1) for _ in range(3)]
+        alive = [weakref.ref(each) for each in streams]
+        run_in_lockstep([partial(meet, list, "kind", each) for each in streams])
+        del streams
+        assert [each() for each in alive] == [None] * 3
 
 
 def session_of(body, shape):

@@ -4,7 +4,8 @@ import numpy as np
 import pytest
 import torch
 
-from fpcg_ml.models.frame_layers import LAGS, LONGEST_LAG, Comb, Context, Past
+from fpcg_ml.kernels.frame_layers import LAGS, LONGEST_LAG
+from fpcg_ml.models.frame_layers import Comb, Context, Past
 
 WIDTH, STEPS = 16, 170
 

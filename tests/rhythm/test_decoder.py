@@ -91,3 +91,8 @@ def test_periodicity_finds_a_cycle_of_any_shape_and_none_in_noise(seed):
     strength, _, pace = features[-1, BANDS:].reshape(3, 3).T
     assert strength[2] > 1.7 > 1.2 > strength[:2].max()
     assert pace[2] / strength[2] == pytest.approx(np.log(0.7 / 0.5))
+
+
+@pytest.mark.parametrize("evidence", [np.nan, -np.inf])
+def test_without_any_possible_beat_the_path_is_empty(evidence):
+    assert not len(RhythmDecoder(24, 125, 20, 6).push(np.full((300, 1), evidence)))

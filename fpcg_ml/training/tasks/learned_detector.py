@@ -12,8 +12,9 @@ from torch import Tensor, nn
 from torch.nn.functional import binary_cross_entropy_with_logits
 
 from fpcg_ml.errors import FpcgError
+from fpcg_ml.kernels.frame_layers import FRAMES_PER_STEP, LAGS, LONGEST_LAG
 from fpcg_ml.models.beat_network import BeatNetwork, TwinNetwork
-from fpcg_ml.models.frame_layers import FRAMES_PER_STEP, LAGS, LONGEST_LAG, STEP_HZ
+from fpcg_ml.models.frame_layers import STEP_HZ
 from fpcg_ml.rhythm.envelopes import FRAME, FRAME_HZ
 from fpcg_ml.rhythm.features import BEAT_FEATURES, BeatFeatures, TwinFeatures
 from fpcg_ml.rhythm.learned import LearnedDetector
