@@ -51,11 +51,10 @@ async def test_the_default_serves_raw_sensor_channels(sensor):
 def steps_taken(pipeline, recording, number):
     """For each frame of 100 ms: whether it led to a step, and up to when the beats were then final."""
     gatherer, monitor = Gatherer(recording.layout, number), Monitor(pipeline, recording.layout)
-    fetal_s = final_s = 0.0
+    final_s = 0.0
     for samples in np.split(recording.signals.T[:8000], 80):
-        if is_due := gatherer.hold(samples, fetal_s + monitor.traits.upstream_lookahead_s):
-            step = monitor.advance(gatherer.take())
-            fetal_s, final_s = step.fetal_until_s, step.beats_until_s
+        if is_due := gatherer.hold(samples, final_s + pipeline.lookahead_s):
+            final_s = monitor.advance(gatherer.take()).beats_until_s
         yield is_due, final_s
 
 
@@ -65,6 +64,15 @@ def test_gathering_frames_makes_no_beat_overdue(model, recording):
     for number in range(4):
         for frames, (_, final_s) in enumerate(steps_taken(pipeline, recording, number), 1):
             assert frames / 10 - final_s <= pipeline.lookahead_s
+
+
+def test_one_microphone_steps_once_in_four_frames_and_no_beat_is_overdue(recording):
+    alone = replace(recording, layout=replace(recording.layout, thoracic=()))
+    pipeline = build_pipeline(alone.layout)
+    for number in range(4):
+        is_due, final_s = np.array(list(steps_taken(pipeline, alone, number))).T
+        assert is_due[40:].sum() == 10
+        assert (np.arange(1, 81) / 10 - final_s).max() <= pipeline.lookahead_s
 
 
 def test_streams_that_begin_together_work_in_turns(pipeline, recording):

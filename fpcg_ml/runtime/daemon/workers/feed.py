@@ -32,7 +32,7 @@ class Gatherer:
 
     A detector does its work in one short frame of four, the same one for all streams that began together. So
     frames are gathered for up to 0.4 s, in a turn that the stream's `place` in its worker sets. They wait
-    only in look-ahead that the stages before the detector have declared and not used, so no beat is overdue.
+    only until the first beat that is not yet final would be due.
     """
 
     def __init__(self, layout: Layout, place: int) -> None:
@@ -83,7 +83,7 @@ class Feed:
             channels, min(math.ceil(_HISTORY_S * layout.fs), _MAX_HISTORY_VALUES // channels)
         )
         self._is_open = False
-        self._fetal_until_s = 0.0
+        self._beats_until_s = 0.0
         self._head_start = math.ceil(_HEAD_START_S * layout.fs)
         self._early: asyncio.Task[Step] | None = None
         self._early_until = 0.0
@@ -111,7 +111,7 @@ class Feed:
 
     def hold(self, piece: np.ndarray) -> Awaitable[Step] | None:
         """Take a piece, after `early_step`. Gives the step that its frame must wait for, if any."""
-        due_s, gatherer = self._fetal_until_s + self.traits.upstream_lookahead_s, self._gatherer
+        due_s, gatherer = self._beats_until_s + self.traits.lookahead_s, self._gatherer
         may_be_early = self._link.is_crowded and len(piece) <= self._head_start
         if not gatherer.hold(piece, due_s - _HEAD_START_S * may_be_early) or self._early:
             return None
@@ -127,7 +127,7 @@ class Feed:
         step = await self._ask("advance", raw, wants_snapshot)
         self._history.append(raw)
         self._cost.note_step(step.cpu_s, raw.shape[1] / self._layout.fs)
-        self._fetal_until_s = step.fetal_until_s
+        self._beats_until_s = step.beats_until_s
         self.traits = self.traits._replace(mother_checked=step.mother_checked)
         if wants_snapshot:
             self._keep(step.snapshot)
@@ -141,7 +141,7 @@ class Feed:
         offset_s = math.ceil(first / fs * TRACE_HZ) / TRACE_HZ
         heard_again = history.since(round(offset_s * fs))
         self.traits, step = await self._ask("switch", model, self._layout, heard_again, offset_s)
-        self.model, self._fetal_until_s = model, step.fetal_until_s
+        self.model, self._beats_until_s = model, step.beats_until_s
         self._cost = self._link.load.costs[self._number] = cost
         self._keep(step.snapshot)
         return step

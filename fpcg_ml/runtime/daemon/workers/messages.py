@@ -55,8 +55,6 @@ class Traits(NamedTuple):
     """What the daemon must know of a stream's pipeline."""
 
     lookahead_s: float
-    upstream_lookahead_s: float
-    """Of the stages before the detector."""
     mother_checked: bool
 
 

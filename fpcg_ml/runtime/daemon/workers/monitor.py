@@ -20,9 +20,7 @@ class Monitor:
 
     @property
     def traits(self) -> Traits:
-        pipeline = self._stream.pipeline
-        upstream_s = sum(stage.lookahead_s for stage in (pipeline.front_end, *pipeline.extractors))
-        return Traits(pipeline.lookahead_s, upstream_s, self._stream.mother_checked)
+        return Traits(self._stream.pipeline.lookahead_s, self._stream.mother_checked)
 
     def advance(self, raw: np.ndarray, with_snapshot: bool = False) -> Step:
         return self._step(self._stream.push(raw), with_snapshot)
