@@ -168,6 +168,20 @@ async def test_past_its_capacity_it_refuses_with_the_reason_until_there_is_room(
         assert (await wire.greet(stream="next"))[1]["type"] == "ready"
 
 
+async def test_it_refuses_streams_while_its_own_process_is_busy(bundle, monkeypatch):
+    note = capacity.OwnLoad.note
+    monkeypatch.setattr(capacity.OwnLoad, "note", lambda *_: None)
+    monkeypatch.setattr(capacity, "_MANY_STREAMS", 1)
+    monkeypatch.setattr(capacity.Cost, "value", 0.001)
+    async with serving(bundle) as wire:
+        for second in range(20):
+            note(wire.daemon.hub.pool._own_load, cpu_s=0.5 * second, now_s=second, streams=2)
+        replies = [(await wire.greet(stream=str(number)))[1] for number in range(4)]
+        assert (await wire.metrics())[("fpcg_load",)] == pytest.approx(0.75 / capacity.FULL, rel=1e-3)
+    assert [reply.get("code") for reply in replies] == [None, None, None, "too_many_streams"]
+    assert "frames of 3 streams keep its own process busy" in replies[-1]["message"]
+
+
 def test_a_worker_that_shares_its_core_has_less_room_for_a_while():
     load = capacity.Load()
     load.costs[0] = cost = capacity.Cost(0.01)

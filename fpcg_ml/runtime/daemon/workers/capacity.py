@@ -1,4 +1,4 @@
-"""How much of a worker's time its streams take, from what they are measured to cost on this machine."""
+"""How much of a worker's time and of the daemon's own its streams take, as measured on this machine."""
 
 FULL = 0.8
 """The load up to which a worker takes streams. The rest is for frames that fall due together."""
@@ -9,6 +9,8 @@ _LONGEST_STEP_S = 0.5
 _SHARE_KEPT = 0.8
 _PRIOR_BUSY_S = 0.02
 _LEAST_SHARE = 0.1
+_MANY_STREAMS = 50
+"""Fewer keep the event loop busy only by sending faster than real time, and then they take turns."""
 
 
 class Cost:
@@ -28,6 +30,25 @@ class Cost:
         self._signal_s = kept * self._signal_s + signal_s
 
 
+class OwnLoad:
+    """What a stream costs the daemon's event loop, which takes every frame. More workers do not help it."""
+
+    def __init__(self) -> None:
+        self._cost = 0.0
+        self._last: tuple[float, float] | None = None
+
+    def note(self, cpu_s: float, now_s: float, streams: int) -> None:
+        """Call it about once a second, with the loop's CPU time so far."""
+        if self._last and now_s > self._last[1]:
+            used = (cpu_s - self._last[0]) / (now_s - self._last[1])
+            self._cost += (used / max(streams, _MANY_STREAMS) - self._cost) / 2
+        self._last = cpu_s, now_s
+
+    def value(self, streams: int, share: float) -> float:
+        """The part of its time that the loop needs for so many streams, if it gets this `share` of a core."""
+        return self._cost * streams / share if streams > _MANY_STREAMS else 0.0
+
+
 class Load:
     """One worker's streams, and the share of a core that it gets when it has work."""
 
@@ -45,8 +66,10 @@ class Load:
         self._cpu_s *= _SHARE_KEPT
         self._wall_s *= _SHARE_KEPT
 
+    @property
+    def share(self) -> float:
+        return max((self._cpu_s + _PRIOR_BUSY_S) / (self._wall_s + _PRIOR_BUSY_S), _LEAST_SHARE)
+
     def value(self, most_share: float, added: float = 0.0) -> float:
         """The part of its time that the worker needs, if streams that cost `added` join it."""
-        share = (self._cpu_s + _PRIOR_BUSY_S) / (self._wall_s + _PRIOR_BUSY_S)
-        needed = added + sum(cost.value for cost in self.costs.values())
-        return needed / min(most_share, max(share, _LEAST_SHARE))
+        return (added + sum(cost.value for cost in self.costs.values())) / min(most_share, self.share)

@@ -3,6 +3,7 @@
 import asyncio
 import itertools
 import logging
+import time
 from collections.abc import Iterator
 from contextlib import suppress
 from typing import Any
@@ -12,7 +13,7 @@ import joblib
 from fpcg_ml.recording import Layout
 from fpcg_ml.runtime.daemon.metrics import Metrics
 from fpcg_ml.runtime.daemon.protocol import ProtocolError
-from fpcg_ml.runtime.daemon.workers.capacity import FULL, Cost
+from fpcg_ml.runtime.daemon.workers.capacity import FULL, Cost, OwnLoad
 from fpcg_ml.runtime.daemon.workers.link import ATTEMPTS, Link, ProcessLink, ThreadLink, WorkerLostError
 from fpcg_ml.runtime.daemon.workers.messages import Kind, Model
 from fpcg_ml.stages import Stage
@@ -43,7 +44,7 @@ class Pool:
         self.size = cores if size is None else max(1, size)
         self.numbers = itertools.count()
         self._most_share = min(1.0, _CORES_FOR_WORKERS * cores / self.size)
-        self._metrics = metrics
+        self._metrics, self._own_load = metrics, OwnLoad()
         self._links: list[Link] = []
         self._costs: dict[Kind, asyncio.Task[Cost]] = {}
         self._is_closed = False
@@ -56,7 +57,17 @@ class Pool:
     @property
     def load(self) -> float:
         """1 is all that it takes."""
-        return sum(link.load.value(self._most_share) for link in self.links) / (FULL * self.size)
+        of_workers = sum(link.load.value(self._most_share) for link in self.links) / self.size
+        return max(of_workers, self._loop_load()) / FULL
+
+    @property
+    def _streams(self) -> int:
+        return sum(len(link.load.costs) for link in self.links)
+
+    def _loop_load(self, added: int = 0) -> float:
+        """The loop waits for a core about as much as the workers do."""
+        shares = [link.load.share for link in self.links] or [1.0]
+        return self._own_load.value(self._streams + added, sum(shares) / len(shares))
 
     async def load_model(self, name: str) -> Model:
         return await self._ask_any("load", name)
@@ -78,12 +89,17 @@ class Pool:
         """The worker for a new stream. An idle worker takes any; else there must be time left for it."""
         link = self._least_loaded(cost.value)
         if link.load.costs and link.load.value(self._most_share, cost.value) > FULL:
-            streams = sum(len(each.load.costs) for each in self.links)
             raise ProtocolError(
                 "too_many_streams",
-                f"The daemon is at its capacity: {streams} streams keep its {self.size} worker(s) busy. "
-                f"This one needs {100 * cost.value:.2g} % of a core, and would make them late. "
+                f"The daemon is at its capacity: {self._streams} streams keep its {self.size} worker(s) "
+                f"busy. This one needs {100 * cost.value:.2g} % of a core, and would make them late. "
                 "End a stream, serve a lighter model, or give the daemon more cores.",
+            )
+        if self._loop_load(1) > FULL:
+            raise ProtocolError(
+                "too_many_streams",
+                f"The daemon is at its capacity: the frames of {self._streams} streams keep its own process "
+                "busy. End a stream, send longer frames, or start a second daemon on other cores.",
             )
         link.load.costs[number] = cost
         return link
@@ -96,6 +112,7 @@ class Pool:
 
     async def tidy(self) -> None:
         """Once a second."""
+        self._own_load.note(time.thread_time(), time.monotonic(), self._streams)
         for link in self.links:
             link.load.fade()
             if link.longest_step_s > _STUCK_S:
