@@ -1,8 +1,8 @@
 """`fpcg analyze` with each version's default stages, on simulated WAV files at 1 kHz, report included.
 
-The ECG has four abdominal leads and no chest lead. A speed is that of a process which has already analysed a
-short file. The times are from start to exit, with a warm kernel cache. Beside the release, the best of
-three counts.
+The ECG has four abdominal leads and no chest lead. Twins are the slowest sound, since they keep the twin
+network running. A speed is that of a process which has already analysed a short file. The times are from
+start to exit, with a warm kernel cache. Beside the release, the best of three counts.
 """
 
 import tempfile
@@ -33,14 +33,17 @@ def _warm_seconds(version: Version, scratch: Path, *arguments: object) -> float:
 
 def measure() -> list[Row]:
     sound, ecg = simulate_pcg(duration_s=300, snr_db=-10), simulate_ecg(duration_s=120)
-    assert sound.truth.fetal is not None
+    fetus, twin = sound.truth.fetal, simulate_pcg(seed=1, duration_s=300).truth.fetal
+    assert fetus is not None
+    assert twin is not None
     cases = {
         "ECG, four leads, 2 minutes": (
             ecg.signals[list(ecg.layout.abdominal)],
             ("--sensor", "ecg", "--abdominal", "1,2,3,4"),
         ),
         "Sound, chest and abdomen, 5 minutes": (sound.signals, _TWO_CHANNELS),
-        "Sound, one microphone, 5 minutes": (sound.truth.fetal[None], ()),
+        "Sound, one microphone, 5 minutes": (fetus[None], ()),
+        "The same with twins": ((fetus / fetus.std() + twin / twin.std())[None], ()),
     }
     with tempfile.TemporaryDirectory() as folder:
         scratch, rows = Path(folder), []
