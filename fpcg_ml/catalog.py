@@ -38,6 +38,7 @@ StageT = TypeVar("StageT", bound=Stage)
 def reserved_keys(mapping: Mapping[str, Any]) -> frozenset[str]:
     """The keys of a config that are no arguments of its class."""
     return RESERVED_KEYS | {"task", "torch_weights"} if "layer" in mapping else RESERVED_KEYS
+_FASTEST_SAFE_LOADER = getattr(yaml, "CSafeLoader", yaml.SafeLoader)
 
 
 def config_names(group: str) -> list[str]:
@@ -51,7 +52,8 @@ def load_config(group: str, config: Config) -> dict[str, Any]:
         names = config_names(group)
         if config not in names:
             raise FpcgError(f"There is no {group} named {config!r}. Choose one of: {', '.join(names)}.")
-        config = dict(yaml.safe_load((CONF_DIR / group / f"{config}.yaml").read_text(encoding="utf-8")))
+        text = (CONF_DIR / group / f"{config}.yaml").read_text(encoding="utf-8")
+        config = dict(yaml.load(text, _FASTEST_SAFE_LOADER))
     own = {key: value for key, value in config.items() if key != "use"}
     return load_config(group, config["use"]) | own if "use" in config else own
 

@@ -9,6 +9,7 @@ import json
 import statistics
 import sys
 import time
+from operator import itemgetter
 from pathlib import Path
 from typing import Any, ClassVar
 
@@ -23,6 +24,7 @@ import fpcg_ml
 _MODULE = "experiments.benchmarks._own_network"
 _FRAME_SAMPLES = 10
 _BATCH, _LR, _CLIP_NORM = 16, 0.003, 5.0
+_TRIES = 3
 
 
 class TenLayers(nn.Module):
@@ -116,11 +118,18 @@ def main(records: int, epochs: int, with_bare: bool) -> dict[str, Any]:
         f"optimizer=adamw optimizer.lr={_LR} fit.batch_size={_BATCH} fit.window_s=4 tracking.plots=false "
         "augment=none"
     )
-    started_s = time.perf_counter()
-    fpcg_ml.run(overrides.split())
-    platform = Stopwatch.used[-1]
-    figures = {"platform": platform.figures() | {"run_s": time.perf_counter() - started_s}}
-    return figures | ({"bare": _bare(platform.loaders, epochs).figures()} if with_bare else {})
+    tries: dict[str, list[dict[str, float]]] = {"platform": [], "bare": []}
+    for _ in range(_TRIES if with_bare else 1):
+        started_s = time.perf_counter()
+        fpcg_ml.run(overrides.split())
+        platform = Stopwatch.used[-1]
+        tries["platform"].append(platform.figures() | {"run_s": time.perf_counter() - started_s})
+        if with_bare:
+            tries["bare"].append(_bare(platform.loaders, epochs).figures())
+    # Later runs find the records in the cache, and the memory of those before them.
+    first = {key: tries["platform"][0][key] for key in ("run_s", "private_mb")}
+    best = {name: min(each, key=itemgetter("fit_s")) for name, each in tries.items() if each}
+    return best | {"platform": best["platform"] | first}
 
 
 if __name__ == "__main__":

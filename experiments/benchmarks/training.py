@@ -1,6 +1,6 @@
 """A user's detector, ten plain layers, learns from simulated one-minute records in batches of 16 windows of
 4 s. The bare Lightning loop gets the same windows, already in memory, and keeps no log and no checkpoint.
-Neither augments them, and both validate after each epoch.
+Neither augments them, and both validate after each epoch. They take turns, and the least of three counts.
 The whole run also simulates the records, exports to ONNX, and scores.
 Memory is what the process holds after its last epoch, without the files that the system maps for it.
 

@@ -14,7 +14,9 @@ def masks_of(module: nn.Module, names: set[str]) -> dict[str, Tensor]:
 
 def plain_weights(module: nn.Module, names: set[str]) -> dict[str, Tensor]:
     """A copy of the `state_dict`, with zeros in place of masks."""
-    weights = copy.deepcopy(module.state_dict())
+    weights = module.state_dict()
+    # A deep copy of a tensor takes ten times as long as a clone.
+    weights |= {name: x.clone() if isinstance(x, Tensor) else copy.deepcopy(x) for name, x in weights.items()}
     for name in masks_of(module, names):
         weights[name] = weights.pop(f"{name}_orig") * weights.pop(f"{name}_mask")
     return weights
