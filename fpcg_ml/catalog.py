@@ -33,12 +33,12 @@ _STAGE_GROUPS = ("sensor", "model", "detector", "rate")
 
 Config = str | Mapping[str, Any]
 StageT = TypeVar("StageT", bound=Stage)
+_FASTEST_SAFE_LOADER = getattr(yaml, "CSafeLoader", yaml.SafeLoader)
 
 
 def reserved_keys(mapping: Mapping[str, Any]) -> frozenset[str]:
     """The keys of a config that are no arguments of its class."""
     return RESERVED_KEYS | {"task", "torch_weights"} if "layer" in mapping else RESERVED_KEYS
-_FASTEST_SAFE_LOADER = getattr(yaml, "CSafeLoader", yaml.SafeLoader)
 
 
 def config_names(group: str) -> list[str]:

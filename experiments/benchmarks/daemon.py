@@ -3,14 +3,15 @@
 the hard case: their heavy steps fall due together. A trial lasts 6 s, on a new daemon.
 
 Latency runs from the moment a frame is due to its reply, which holds the events that the frame made final.
-The most streams are found by bisection, to about 5 %, and a refused stream does not count. The versions take
-turns at three such searches, and the median counts. A stream is whole if every frame was acknowledged as
-recorded and its beats are those of the offline pipeline. CPU time and memory are those of the daemon and its
-workers together.
+The most streams are found by a staircase, since a shared machine's pace changes by the second. The versions
+take turns at 20 trials. After a p99 under 100 ms the next trial offers 5 % more streams than were taken, and
+otherwise 5 % fewer; the first four move further. The median taken in the last 16 counts. A stream is whole if
+every frame was acknowledged as recorded and its beats are those of the offline pipeline. CPU time and memory
+are those of the daemon and its workers together.
 """
 
-import math
 import os
+import statistics
 import sys
 import time
 from dataclasses import replace
@@ -31,7 +32,7 @@ _TRIAL_SAMPLES = 6000
 _SIGNALS = 10
 _FEW_STREAMS = 50
 _P99_MS = 100.0
-_BISECTIONS, _SEARCHES = 5, 3
+_FIRST_STEPS, _LATER_STEPS = (1.3, 1.2, 1.15, 1.1), (1.05,) * 16
 _UNLIMITED = ("--max-streams", "100000")
 
 
@@ -40,11 +41,8 @@ def measure() -> list[Row]:
     signals = np.split(recording.signals.astype(np.float32), _SIGNALS, axis=1)
     (start_s, one_mb), (release_start_s, release_one_mb) = (_start(each, recording) for each in both())
     few, release_few = (run_trial(version, _FEW_STREAMS, signals) for version in both())
-    starts = list(zip(both(), (few, release_few), strict=True))
-    searches = zip(*([_most(*each, signals) for each in starts] for _ in range(_SEARCHES)), strict=True)
-    found, release_found = (sorted(each, key=lambda trial: _carried(trial) or 0) for each in searches)
-    most, release_most = found[_SEARCHES // 2], release_found[_SEARCHES // 2]
-    streams = len(most.latencies_ms)
+    stairs, release_stairs = _staircases((few, release_few), signals)
+    (streams, most), (release_streams, release_most) = _middle(stairs), _middle(release_stairs)
     flood, release_flood = (run_trial(version, 3 * streams, signals) for version in both())
     pipeline = build_pipeline(recording.layout)
     offline_s = [pipeline.run(replace(recording, signals=each)).beats.time_s.tolist() for each in signals]
@@ -56,22 +54,22 @@ def measure() -> list[Row]:
     return [
         Row(
             f"Most streams with a p99 under {_P99_MS:g} ms",
-            _carried(most),
+            streams,
             "streams",
-            f"The searches gave {_counts(found)}, and the release's {_counts(release_found)}",
-            release=_carried(release_most),
+            f"{_spread(stairs)}. The release: {_spread(release_stairs)}",
+            release=release_streams,
         ),
         Row("At that load: p99", most.p99_ms, "ms", f"The release's was {release_most.p99_ms:.0f} ms"),
-        Row("At that load: whole streams", whole, "streams"),
+        Row("At that load: whole streams", whole, "streams", f"Of {_taken(most)}"),
         Row("At that load: CPU for a second of one stream", most.cpu_ms, "ms", release=release_most.cpu_ms),
         Row(
             "At that load: memory", most.memory_mb, "MB", f"The release's was {release_most.memory_mb:.0f} MB"
         ),
         Row(
             f"{offered}: taken",
-            len(flood.latencies_ms),
+            _taken(flood),
             "streams",
-            f"The release took {len(release_flood.latencies_ms)}",
+            f"The release took {_taken(release_flood)}",
         ),
         Row(f"{offered}: p99 of those taken", flood.p99_ms, "ms", release=release_flood.p99_ms),
         Row(f"{_FEW_STREAMS} streams: p99", few.p99_ms, "ms", release=release_few.p99_ms),
@@ -92,30 +90,29 @@ def _start(version: Version, recording: Recording) -> tuple[float, float]:
     return taken_s, used_mb
 
 
-def _carried(trial: Trial) -> int | None:
-    is_carried = len(trial.latencies_ms) == len(trial.beats_s) and trial.p99_ms < _P99_MS
-    return len(trial.latencies_ms) if is_carried else None
+def _taken(trial: Trial) -> int:
+    return len(trial.latencies_ms)
 
 
-def _counts(trials: list[Trial]) -> str:
-    return ", ".join(str(_carried(trial) or 0) for trial in trials)
+def _staircases(few: tuple[Trial, Trial], signals: list[np.ndarray]) -> list[list[Trial]]:
+    """The later trials of each version. The cost of a few streams tells where to begin."""
+    offers = [600 * cores / trial.cpu_ms for cores, trial in zip((os.cpu_count() or 1, 1), few, strict=True)]
+    stairs: list[list[Trial]] = [[], []]
+    for step in (*_FIRST_STEPS, *_LATER_STEPS):
+        for index, version in enumerate(both()):
+            trial = run_trial(version, round(offers[index]), signals, *_UNLIMITED)
+            print(f"  {version.name}: {_taken(trial)} streams, p99 {trial.p99_ms:.0f} ms", file=sys.stderr)
+            offers[index] = _taken(trial) * (step if trial.p99_ms < _P99_MS else 1 / step)
+            stairs[index].append(trial)
+    return [trials[len(_FIRST_STEPS) :] for trials in stairs]
 
 
-def _most(version: Version, few: Trial, signals: list[np.ndarray]) -> Trial:
-    """The largest trial that passed, or else `few`. The cost of a few streams tells where to look."""
-    cores = (os.cpu_count() or 1) if version is NOW else 1
-    high = 2 * cores * 1000 / few.cpu_ms
-    low, best = high / 4, few
-    for _ in range(_BISECTIONS):
-        streams = round(math.sqrt(low * high))
-        trial = run_trial(version, streams, signals, *_UNLIMITED)
-        taken = len(trial.latencies_ms)
-        print(f"  {version.name}: {taken} of {streams} streams, p99 {trial.p99_ms:.0f} ms", file=sys.stderr)
-        if _carried(trial):
-            low, best = streams, trial
-        else:
-            high = streams
-            if trial.p99_ms < _P99_MS and taken > (_carried(best) or 0):
-                # It refused some and kept the rest on time, so that is all it will take.
-                return replace(trial, beats_s=trial.beats_s[:taken])
-    return best
+def _middle(trials: list[Trial]) -> tuple[int, Trial]:
+    """The median load, and the trial nearest to it that was on time, if any was."""
+    streams = round(statistics.median(map(_taken, trials)))
+    return streams, min(trials, key=lambda each: (each.p99_ms >= _P99_MS, abs(_taken(each) - streams)))
+
+
+def _spread(trials: list[Trial]) -> str:
+    on_time = sum(trial.p99_ms < _P99_MS for trial in trials)
+    return f"{min(map(_taken, trials))} to {max(map(_taken, trials))}, {on_time} of {len(trials)} on time"
