@@ -4,10 +4,10 @@ the hard case: their heavy steps fall due together. A trial lasts 6 s, on a new 
 
 Latency runs from the moment a frame is due to its reply, which holds the events that the frame made final.
 The most streams are found by a staircase, since a shared machine's pace changes by the second. The versions
-take turns at 20 trials. After a p99 under 100 ms the next trial offers 5 % more streams than were taken, and
-otherwise 5 % fewer; the first four move further. The median taken in the last 16 counts. A stream is whole if
-every frame was acknowledged as recorded and its beats are those of the offline pipeline. CPU time and memory
-are those of the daemon and its workers together.
+take turns at 20 trials. If the p99 was 100 ms or more, the next trial offers 5 % fewer streams. If not, and
+none was refused, it offers 5 % more. The first four move further, and the median taken in the last 16 counts.
+A stream is whole if every frame was acknowledged as recorded and its beats are those of the offline pipeline.
+CPU time and memory are those of the daemon and its workers together.
 """
 
 import os
@@ -20,7 +20,7 @@ import numpy as np
 
 from experiments.benchmarks import Row
 from experiments.benchmarks._load import FRAME_SAMPLES, Trial, memory_mb, run_trial, serving
-from experiments.benchmarks._versions import NOW, Version, both
+from experiments.benchmarks._versions import Version, both
 from fpcg_ml.recording import Recording
 from fpcg_ml.runtime.client import Client
 from fpcg_ml.runtime.pipeline import build_pipeline
@@ -102,7 +102,10 @@ def _staircases(few: tuple[Trial, Trial], signals: list[np.ndarray]) -> list[lis
         for index, version in enumerate(both()):
             trial = run_trial(version, round(offers[index]), signals, *_UNLIMITED)
             print(f"  {version.name}: {_taken(trial)} streams, p99 {trial.p99_ms:.0f} ms", file=sys.stderr)
-            offers[index] = _taken(trial) * (step if trial.p99_ms < _P99_MS else 1 / step)
+            if trial.p99_ms >= _P99_MS:
+                offers[index] = _taken(trial) / step
+            elif _taken(trial) == len(trial.beats_s):
+                offers[index] *= step
             stairs[index].append(trial)
     return [trials[len(_FIRST_STEPS) :] for trials in stairs]
 

@@ -15,9 +15,9 @@ from fpcg_ml.runtime.pipeline import Pipeline
 _STEP_S = 0.25
 _STEPS = 40
 _SETTLED_STEPS = 20
-_CROWD, _TRIES = 8, 2
-_MARGIN = 1.35
-"""Live steps cost this much more: they share the caches with the daemon, and a machine's pace varies."""
+_CROWD, _TRIES = 8, 3
+_MARGIN = 1.25
+"""Live steps cost this much more: they share the CPU's caches with a hundred streams and the daemon."""
 
 
 def warm_up(pipeline: Pipeline, layout: Layout) -> None:
