@@ -1,6 +1,7 @@
 """The learned heart sound detector: a network's evidence, decoded by rhythm, with a fitted quality."""
 
 import math
+from collections import deque
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 from typing import Any
@@ -22,12 +23,16 @@ _RELEASED_FEATURES = 10
 _NEAR_BEATS, _FAR_BEATS = 2, 8
 _ADULT = 4
 
+_Heard = tuple[np.ndarray, np.ndarray, np.ndarray]
+"""The network's input and logits for the frames that a chunk completes, and which of those are valid."""
+
 
 @dataclass
 class _Memory:
     network: NetworkStream
     features: BeatFeatures = field(default_factory=BeatFeatures)
     subbands: SubbandStream | None = None
+    ahead: deque[_Heard] = field(default_factory=deque)
 
 
 @dataclass(frozen=True)
@@ -69,28 +74,32 @@ class LearnedDetector(SoundDetector):
             return None
         return TwoHeartsWatch(self.twin_network, self.two_hearts_above, self.network_delay_frames)
 
+    def _listen_ahead(self, state: Any, chunk: Signals) -> None:
+        """Run the network on a chunk that `process` gets later. Another thread may process earlier ones."""
+        state.memory.ahead.append(self._heard(state.memory, chunk, False))
+
     def _hops(self, state: Any, chunk: Signals, final: bool) -> Iterator[Hop]:
         memory, hop = state.memory, round(self.hop_s * FRAME_HZ)
         state.buffer.received += len(chunk)
-        hears_all = memory.network.inputs == BEAT_FEATURES
-        has_chest = hears_all and len(chunk.thoracic) > 0
-        samples = chunk.abdominal if hears_all else chunk.abdominal[:1]
-        if has_chest:
-            samples = np.concatenate([samples, chunk.thoracic[:1]])
-        memory.subbands = memory.subbands or SubbandStream(len(samples), hop)
-        bands, valid = memory.subbands.push(samples, chunk.valid, final)
-        if len(valid):
-            features, cues = self._listen(memory, bands, valid, has_chest)
-            for start in range(0, len(valid), hop):
-                span = slice(start, start + hop)
-                if state.twins and hears_all and cues.shape[1] > _ADULT:
-                    state.twins.push(features[span], cues[span])
-                yield *self._evidence(memory, cues[span], state.decoder.intervals), valid[span]
+        features, cues, valid = memory.ahead.popleft() if memory.ahead else self._heard(memory, chunk, final)
+        for start in range(0, len(valid), hop):
+            span = slice(start, start + hop)
+            if state.twins and memory.network.inputs == BEAT_FEATURES and cues.shape[1] > _ADULT:
+                state.twins.push(features[span], cues[span])
+            yield *self._evidence(memory, cues[span], state.decoder.intervals), valid[span]
         if final:
-            valid = np.zeros(self._delay_frames, dtype=bool)
+            (samples, has_chest), valid = _channels(memory, chunk), np.zeros(self._delay_frames, dtype=bool)
             silence = np.zeros((len(samples), len(valid), BANDS), dtype=np.complex128)
             _, cues = self._listen(memory, silence, valid, has_chest)
             yield *self._evidence(memory, cues, state.decoder.intervals), valid
+
+    def _heard(self, memory: _Memory, chunk: Signals, final: bool) -> _Heard:
+        samples, has_chest = _channels(memory, chunk)
+        memory.subbands = memory.subbands or SubbandStream(len(samples), round(self.hop_s * FRAME_HZ))
+        bands, valid = memory.subbands.push(samples, chunk.valid, final)
+        if not len(valid):
+            return np.empty((0, 0)), np.empty((0, 0)), valid
+        return *self._listen(memory, bands, valid, has_chest), valid
 
     @staticmethod
     def _listen(
@@ -112,6 +121,15 @@ class LearnedDetector(SoundDetector):
     def _quality(self, cues: np.ndarray, path: np.ndarray, beat: int) -> float:
         features = quality_features(cues, path, beat)[: len(self.quality_weights)]
         return 0.5 + 0.5 * math.tanh(float(features @ self.quality_weights) / 2)
+
+
+def _channels(memory: _Memory, chunk: Signals) -> tuple[np.ndarray, bool]:
+    """The channels that the network hears, and whether the last is the chest."""
+    if memory.network.inputs != BEAT_FEATURES:
+        return chunk.abdominal[:1], False
+    if len(chunk.thoracic):
+        return np.concatenate([chunk.abdominal, chunk.thoracic[:1]]), True
+    return chunk.abdominal, False
 
 
 @jit

@@ -14,6 +14,7 @@ from fpcg_ml.errors import FpcgError
 from fpcg_ml.recording import Layout, Recording
 from fpcg_ml.rhythm.checks.stage import BeatCheck
 from fpcg_ml.rhythm.coincidence import CoincidenceWatch
+from fpcg_ml.rhythm.learned import LearnedDetector
 from fpcg_ml.rhythm.rate import IntervalRate
 from fpcg_ml.runtime.lead_in import ExtractorStream
 from fpcg_ml.stages import (
@@ -185,12 +186,21 @@ class PipelineStream:
         return self._detect(*self._extract(np.empty((len(self.layout.names), 0)), final=True), final=True)
 
     def _push_on_two_threads(self, chunks: Iterable[np.ndarray]) -> Iterator[Output]:
-        """As `map(self.push, chunks)`, but the extractors work ahead while the detector has a chunk."""
+        """As `map(self.push, chunks)`, but the earlier stages work ahead while the later ones have a chunk."""
+        detector = self.pipeline.detector
+
+        def ahead(raw: np.ndarray) -> tuple[Signals, list[Notice]]:
+            signals, notices = self._extract(raw)
+            # Beside a chest channel the extractors are half of the work. A subclass may change its chunks.
+            if type(detector) is LearnedDetector and not self.layout.thoracic:
+                detector._listen_ahead(self._detector, signals)
+            return signals, notices
+
         with ThreadPoolExecutor(1, "extractors") as helper:
             waiting: deque[Future[tuple[Signals, list[Notice]]]] = deque()
             for raw in chunks:
                 # A reader may fill the same array again.
-                waiting.append(helper.submit(self._extract, np.array(raw)))
+                waiting.append(helper.submit(ahead, np.array(raw)))
                 if len(waiting) > _CHUNKS_AHEAD:
                     yield self._detect(*waiting.popleft().result())
             while waiting:

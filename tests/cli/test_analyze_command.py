@@ -341,11 +341,12 @@ def test_many_jobs_write_and_print_what_one_does(tmp_path, capsys):
     assert outcomes[0] == outcomes[1]
 
 
-def test_one_file_on_two_cores_gives_what_one_core_does(tmp_path):
+@pytest.mark.parametrize("chest", [("--thoracic", 1), ()])
+def test_one_file_on_two_cores_gives_what_one_core_does(tmp_path, chest):
     write_wav(simulate_pcg(0, 70, -5), tmp_path / "two.wav")
     outcomes = []
     for jobs in (1, 2):
-        assert analyze("two.wav", "--thoracic", 1, "--abdominal", 2, "--jobs", jobs) == 0
+        assert analyze("two.wav", *chest, "--abdominal", 2, "--jobs", jobs) == 0
         outcomes.append({name: (tmp_path / "out/two" / name).read_bytes() for name in FILES})
     assert outcomes[0] == outcomes[1]
 

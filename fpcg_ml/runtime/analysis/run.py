@@ -62,7 +62,7 @@ def analyze(
         offline: Let the stages use the whole record, where a live stream gives them 3 s of the future.
         lead: The name of the abdominal ECG lead for fetal.wav, the report and T/QRS. By default it is the
             lead that shows the fetus best.
-        two_threads: Run the extractors of sound with a chest channel on a second core, for the same results.
+        two_threads: Share the work on sound between two cores, for the same results.
 
     Returns:
         The folder and the summary.
@@ -115,8 +115,8 @@ def analyze(
 
 
 def _outputs(source: Input, stream: PipelineStream, watch: InputWatch, two_threads: bool) -> Iterator[Output]:
-    # One microphone gives the extractors no work, and the ECG stages would wait for each other's Python code.
-    if two_threads and source.layout.thoracic and source.layout.sensor != "ecg":
+    # The ECG stages would wait for each other's Python code.
+    if two_threads and source.layout.sensor != "ecg":
         yield from stream._push_on_two_threads(_pieces(source, watch, _SHARED_PUSH_S))
     else:
         yield from map(stream.push, _pieces(source, watch, _LONGEST_PUSH_S))
