@@ -5,7 +5,7 @@ memory_s: 16.0
 hop_s: 0.8
 lag_s: 2.0
 passes: 1
-min_quality: 0.6
+min_quality: 0.4
 layer: fpcg_ml.models.qrs_network.QrsNetwork
 task: fpcg_ml.training.tasks.fetal_qrs.FetalQrsTask
 torch_weights: qrs_network.safetensors

@@ -7,7 +7,7 @@ defaults:
   - override /optimizer: muon
   - override /scheduler: cosine
 init_from: scratch
-data: {scenes: 5000, calibration_scenes: 4000}
+data: {scenes: 5000, calibration_scenes: 5000}
 test_data: {records: 4, duration_s: 30.0}
 protocol: {val_fraction: 0.0}
 fit: {stages: [detector], window_s: 8.0, batch_size: 12}

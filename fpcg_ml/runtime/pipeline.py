@@ -186,7 +186,7 @@ class PipelineStream:
         return self._detect(*self._extract(np.empty((len(self.layout.names), 0)), final=True), final=True)
 
     def _push_on_two_threads(self, chunks: Iterable[np.ndarray]) -> Iterator[Output]:
-        """As `map(self.push, chunks)`, but the earlier stages work ahead while the later ones have a chunk."""
+        """As `map(self.push, chunks)`, but the first stages work ahead while the others have a chunk."""
         detector = self.pipeline.detector
 
         def ahead(raw: np.ndarray) -> tuple[Signals, list[Notice]]:

@@ -9,7 +9,6 @@ from sklearn.decomposition import FastICA
 from sklearn.exceptions import ConvergenceWarning
 
 from fpcg_ml.catalog import instantiate
-from fpcg_ml.extractors.template import TemplateSubtraction
 from fpcg_ml.metrics.alignment import condition
 from fpcg_ml.recording import Layout, Recording, Truth
 from fpcg_ml.rhythm.qrs.band import band_passed
@@ -18,9 +17,7 @@ from fpcg_ml.runtime.pipeline import Pipeline
 from fpcg_ml.simulate.ecg import simulate_ecg
 from fpcg_ml.simulate.rhythms import IRREGULAR_RHYTHMS, disturbed
 from fpcg_ml.stages import RATE_HZ, Extractor, Output, Signals
-from fpcg_ml.training.corpora.ecg_scenes import beat_train, take_apart
-
-_CUT_REACH = 70
+from fpcg_ml.training.corpora.ecg_scenes import beat_train, cut_out, take_apart
 
 
 def first_seconds(recording: Recording, seconds: float) -> Recording:
@@ -43,22 +40,11 @@ def with_leads(recording: Recording, rows: Sequence[int]) -> Recording:
 
 def without_fetus(recording: Recording, from_s: float = 0.0) -> Recording:
     """A labelled record at 1 kHz in which each fetal complex gives way to the noise halfway to the next."""
-    front_end = instantiate("sensor", "ecg")
-    leads = condition(recording, front_end).abdominal
-    residual = condition(recording, front_end, [TemplateSubtraction()]).abdominal
     beats_s = np.asarray(recording.truth.beats_s)
-    beats, offsets = np.round(beats_s * RATE_HZ).astype(int), np.arange(-_CUT_REACH, _CUT_REACH + 1)
-    taper = np.sin(np.pi / 2 * np.minimum(1, (_CUT_REACH - np.abs(offsets)) / 30)) ** 2
-    for beat, interval in zip(beats[:-1], np.diff(beats), strict=True):
-        if beat >= max(_CUT_REACH, from_s * RATE_HZ):
-            here, between = residual[:, beat + offsets], residual[:, beat + interval // 2 + offsets]
-            leads[:, beat + offsets] += taper * (
-                between - here - (between - here)[:, [0, -1]].mean(1)[:, None]
-            )
+    beats = np.round(beats_s * RATE_HZ).astype(int)
+    leads = cut_out(condition(recording, instantiate("sensor", "ecg")), beats[beats >= from_s * RATE_HZ])
     truth = Truth(beats_s=beats_s[beats_s < from_s])
-    return replace(
-        recording, signals=leads[:, : beats[-1] - _CUT_REACH], layout=_plain_layout(len(leads)), truth=truth
-    )
+    return replace(recording, signals=leads, layout=_plain_layout(len(leads)), truth=truth)
 
 
 def simulated_without_fetus(seed: int) -> dict[str, list[Recording]]:
@@ -98,19 +84,14 @@ def with_no_fetus(
     }
 
 
-def irregular(labelled: Sequence[Recording], seed: int, is_moved: bool = False) -> dict[str, list[Recording]]:
-    """Each record's first minute, with its own mean complex on each irregular rhythm, and on a regular one.
-
-    Taking a real complex out leaves a trace of it, which then lies under every dropped beat. If `is_moved`,
-    the rhythm starts from halfway between the real beats, where the record is untouched.
-    """
+def irregular(labelled: Sequence[Recording], seed: int) -> dict[str, list[Recording]]:
+    """Each record's first minute, with its own mean complex on each irregular rhythm, and on its own one."""
     rng = np.random.default_rng(seed)
     groups: dict[str, list[Recording]] = {kind: [] for kind in (*IRREGULAR_RHYTHMS, "regular")}
     for recording in labelled:
         parts = take_apart(first_seconds(recording, 60))
-        due_s = (parts.beats_s[1:] + parts.beats_s[:-1]) / 2 if is_moved else parts.beats_s
         for kind, group in groups.items():
-            beats_s = due_s if kind == "regular" else disturbed(rng, due_s, kind, 0.2)
+            beats_s = parts.beats_s if kind == "regular" else disturbed(rng, parts.beats_s, kind, 0.2)
             fetus = beat_train(parts.complex, beats_s, np.ones((1, len(beats_s))), len(parts.valid))
             leads, truth = np.where(parts.valid, parts.mother + fetus, np.nan), Truth(beats_s=beats_s)
             group.append(replace(recording, signals=leads, layout=_plain_layout(len(leads)), truth=truth))

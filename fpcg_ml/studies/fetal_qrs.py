@@ -27,7 +27,7 @@ if TYPE_CHECKING:
 
 PARTS = ("records", "one_lead", "rhythms", "no_fetus")
 _SETS = ("cinc2013", "adfecgdb")
-_QUALITY_EDGES = (0.5, 0.7, 0.9, 0.99, 1.0)
+_QUALITY_EDGES = (0.0, 0.7, 0.9, 0.99, 1.0)
 
 
 def fold_numbers(recordings: Sequence[Recording], folds: int) -> list[int]:
@@ -102,9 +102,7 @@ def run(
             ]
             groups[f"{name}/one_lead"] = scored(singles, "one lead")
     if "rhythms" in parts:
-        for suffix, is_moved in (("", False), ("/moved", True)):
-            for name, group in cases.irregular(records, seed, is_moved).items():
-                groups[name + suffix] = scored(group, name + suffix)
+        groups |= {name: scored(group, name) for name, group in cases.irregular(records, seed).items()}
     if "no_fetus" in parts:
         chests = [cases.first_seconds(each, 60) for name in chest_sets for each in load_dataset(name, root)]
         tables["no_fetus"] = [

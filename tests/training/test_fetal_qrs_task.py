@@ -1,7 +1,10 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
 import torch
 from safetensors.torch import load_file
+from scipy.signal import lfilter
 
 from fpcg_ml.catalog import WEIGHTS_DIR, instantiate
 from fpcg_ml.kernels.onnx_session import session_for
@@ -51,7 +54,22 @@ def test_taking_a_record_apart_leaves_its_mother_without_the_fetal_complexes():
     assert np.ptp(parts.noise[0, around].mean(axis=0)) < 0.1 * np.ptp(parts.complex[0])
 
 
-@pytest.mark.parametrize(("candidates", "most_error"), [(8000, 0.06), (80_000, 0.03)])
+def test_taking_a_record_apart_turns_no_hum_into_complexes():
+    recording = simulate_ecg(2, 30, noise_db=30)
+    level = take_apart(recording).complex.std()
+    hum = 2 * level * np.sin(2 * np.pi * 17.3 * np.arange(recording.signals.shape[1]) / 1000)
+    parts = take_apart(replace(recording, signals=recording.signals + hum))
+    beats = np.round(parts.beats_s[2:-2] * 1000).astype(int)
+    # A steady tone is predictable from its past, and a complex is not.
+    surprise = np.abs(lfilter([1, *[0] * 9, -2 * np.cos(2 * np.pi * 0.173), *[0] * 9, 1], 1, parts.noise))
+    at, between = (
+        surprise[:, centres[:, None] + np.arange(-20, 41)].mean()
+        for centres in (beats, (beats[1:] + beats[:-1]) // 2)
+    )
+    assert at == pytest.approx(between, rel=0.2), at / between
+
+
+@pytest.mark.parametrize(("candidates", "most_error"), [(8000, 0.06), (80_000, 0.033)])
 def test_the_fitted_quality_is_the_chance_that_made_the_labels(candidates, most_error):
     rng = np.random.default_rng(0)
     cues = rng.normal(3, 2, (candidates, len(CUES)))

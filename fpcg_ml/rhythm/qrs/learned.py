@@ -9,7 +9,7 @@ import numpy as np
 from fpcg_ml.errors import FpcgError
 from fpcg_ml.kernels.jit import jit
 from fpcg_ml.kernels.onnx_session import OnnxSession, session_for
-from fpcg_ml.rhythm.qrs.band import FRAME, FRAME_HZ, QrsBand, refined
+from fpcg_ml.rhythm.qrs.band import FRAME, FRAME_HZ, QrsBand, median, refined
 from fpcg_ml.rhythm.qrs.detector import QrsDetector, check_lead_count
 from fpcg_ml.rhythm.qrs.maternal import loudest_beats, maternal_leads
 from fpcg_ml.rhythm.qrs.network_inputs import BAND_HZ, STRIDE, NetworkInputs, bridged
@@ -23,7 +23,9 @@ from fpcg_ml.rhythm.qrs.quality import (
     quality,
     read_weights,
     rhythm_cues,
+    steady_cues,
 )
+from fpcg_ml.rhythm.qrs.steady import SteadyTrain
 from fpcg_ml.stages import Signals
 from fpcg_ml.windowed import Window
 
@@ -40,6 +42,10 @@ _CLOSEST_BEATS = round(0.22 * FRAME_HZ)
 _EARLY = 10
 _LEAST_TRUST = 0.02
 _FEWEST_BEATS = 3
+_CLEAR_BEATS, _CLEAR_LOGIT, _CLEAR_EVIDENCE = 12, 2.5, 20.0
+"""If the median of this many last beats has this logit, no faint rhythm is looked for."""
+_EVIDENCE_MEMORY_S = 12.0
+_STEADY_LOGIT, _NEEDED_EVIDENCE = -0.5, 2.0
 
 
 @dataclass
@@ -48,8 +54,10 @@ class _Memory:
     band: QrsBand
     """The abdominal leads, and then the mother's."""
     valid: np.ndarray = field(default_factory=lambda: np.empty(0, dtype=bool))
-    heard: np.ndarray = field(default_factory=lambda: np.empty((3, 0)))
-    """The logits of each moment alone, those in context, and the matched filter's output."""
+    heard: np.ndarray = field(default_factory=lambda: np.empty((4, 0)))
+    """The logits of each moment alone, those in context, the matched filter's output, `_steady_logits`."""
+    past_evidence: float = 0.0
+    """A running mean of the evidence for a steady rhythm."""
     path: np.ndarray = field(default_factory=lambda: np.empty(0, dtype=np.int64))
     """The last reading, as frames of the band."""
 
@@ -60,8 +68,8 @@ class LearnedQrsDetector(QrsDetector):
 
     At each hop the network reads the newest seconds of the leads, the mother's envelope, and the output of
     a filter matched to the beats found in the last `memory_s`. A search for a steady rhythm picks a path
-    through its logits, and the next filter is matched to that. The beats of the path, and tall peaks beside
-    it, are reported if their quality reaches `min_quality`.
+    through its logits, and the next filter is matched to that. Where the beats are faint, `steady_train`
+    guides it. The beats of the path, and tall peaks beside it, count if their quality reaches `min_quality`.
 
     Args:
         network: A `QrsNetwork` in ONNX.
@@ -72,7 +80,7 @@ class LearnedQrsDetector(QrsDetector):
 
     hop_s: float = 0.8
     lag_s: float = 2.0
-    min_quality: float = 0.6
+    min_quality: float = 0.4
     network: bytes = field(default=b"", repr=False)
     quality_weights: bytes = field(default=b"", repr=False)
     memory_s: float = 16.0
@@ -110,7 +118,8 @@ class LearnedQrsDetector(QrsDetector):
     def _candidates(self, memory: _Memory, window: Window) -> tuple[np.ndarray, np.ndarray]:
         """The possible beats in and around the hop, as fractional frames of the stream, and their cues."""
         _take_in(memory, window)
-        band, leads, (alone, logits, matched) = memory.band, len(window.signals.abdominal), memory.heard
+        band, leads = memory.band, len(window.signals.abdominal)
+        alone, logits, matched, steady = memory.heard
         start, stop = (
             (window.start + edge) // FRAME - band.first for edge in (window.keep.start, window.keep.stop)
         )
@@ -122,11 +131,18 @@ class LearnedQrsDetector(QrsDetector):
         inputs = NetworkInputs(fetal, hers, memory.valid, first)
         renewed = first if first < STRIDE else (first + start) // 2
         is_opening = band.first + start < _OPENING_S * FRAME_HZ
+        either = np.maximum(logits, steady)
         for _ in range(self.passes + _OPENING_PASSES * is_opening):
-            tracks = inputs.tracks(memory.path, _LEAST_TRUST + 1 / (1 + np.exp(-logits[memory.path])))
+            is_clear = median(logits[memory.path[-_CLEAR_BEATS:]]) > _CLEAR_LOGIT
+            train = None if is_clear or len(memory.path) < _FEWEST_BEATS else inputs.steady_train(memory.path)
+            tracks = inputs.tracks(memory.path, _LEAST_TRUST + 1 / (1 + np.exp(-either[memory.path])))
             (heard,) = memory.session.run(None, {"leads": inputs.leads[None], "tracks": tracks[None]})
-            memory.heard[:, renewed:] = np.concatenate([heard[0], tracks[:1]])[:, renewed - first :]
-            memory.path, costs = best_path(logits, _evidence(logits, memory.valid))
+            memory.heard[:3, renewed:] = np.concatenate([heard[0], tracks[:1]])[:, renewed - first :]
+            steady[renewed:] = _steady_logits(train, len(steady))[renewed:]
+            either = np.maximum(logits, steady)
+            memory.path, costs = best_path(either, _evidence(either, memory.valid))
+        evidence = min(train.evidence, 2 * _CLEAR_EVIDENCE) if train else is_clear * _CLEAR_EVIDENCE
+        memory.past_evidence += (evidence - memory.past_evidence) * min(self.hop_s / _EVIDENCE_MEMORY_S, 1)
         path = memory.path
         if len(path) < _FEWEST_BEATS:
             return np.empty(0), np.empty((0, len(CUES)))
@@ -135,7 +151,17 @@ class LearnedQrsDetector(QrsDetector):
         ratio = sharpness(fetal, path) / (sharpness(hers, maternal) or np.inf)
         cues = rhythm_cues(due, path, costs, strays, logits, inputs.mother, maternal, ratio, inputs.likeness)
         presence = presence_cues(due, path, strays, alone, matched, inputs.mother)
-        return refined(due, logits) + band.first, np.hstack([cues, presence])
+        faint = steady_cues(due, train, memory.past_evidence)
+        return refined(due, either) + band.first, np.hstack([cues, presence, faint])
+
+
+def _steady_logits(train: SteadyTrain | None, frames: int) -> np.ndarray:
+    """(frames,): peaks that draw the path to the beats of a `train`, as far as it is believed."""
+    logits = np.full(frames, LOWEST_LOGIT)
+    if train:
+        doubt = np.logaddexp(0, _NEEDED_EVIDENCE - train.evidence)
+        logits[train.beats] = _STEADY_LOGIT + np.log(train.chances) - doubt
+    return logits
 
 
 def _take_in(memory: _Memory, window: Window) -> None:
@@ -147,7 +173,7 @@ def _take_in(memory: _Memory, window: Window) -> None:
     )
     spent, valid = band.first - old_first, signals.valid[first_new::FRAME]
     memory.valid = np.concatenate([memory.valid, valid])[spent:]
-    unheard = np.repeat([[LOWEST_LOGIT], [LOWEST_LOGIT], [0.0]], len(valid), axis=1)
+    unheard = np.repeat([[LOWEST_LOGIT], [LOWEST_LOGIT], [0.0], [LOWEST_LOGIT]], len(valid), axis=1)
     memory.heard = np.concatenate([memory.heard[:, spent:], unheard], axis=1)
     memory.path = memory.path[memory.path >= spent] - spent
 

@@ -128,6 +128,12 @@ class MatchedFilter:
         values, vectors, _ = dsyev(self._covariance[::_TAPS, ::_TAPS])
         return vectors / np.sqrt(values) @ vectors.T @ self._frames[:, first:]
 
+    def loudest_mixture(self, beats: np.ndarray) -> np.ndarray:
+        """(time,): the mixture of the whitened leads in which the mean complex at `beats` is largest."""
+        white = self.whitened(0)
+        shape = _complexes(white, beats[self._has_room(beats)]).sum(axis=0).reshape(-1, _TAPS)
+        return dsyev(shape @ shape.T)[1][:, -1] @ white
+
     def _has_room(self, beats: np.ndarray) -> np.ndarray:
         return (beats >= _REACH) & (beats < len(self._valid) - _REACH)
 

@@ -4,6 +4,7 @@ import numpy as np
 
 from fpcg_ml.kernels.jit import jit
 from fpcg_ml.rhythm.qrs.matched_filter import MatchedFilter
+from fpcg_ml.rhythm.qrs.steady import SteadyTrain, steady_train
 
 BAND_HZ = (10.0, 90.0)
 STRIDE = 16
@@ -33,7 +34,7 @@ class NetworkInputs:
         if np.count_nonzero(frames.any(axis=1)) > MOST_LEADS:
             mixtures = _spikiest(self._filter.whitened(0), self.mother < _MOTHER_AT_REST)
             self._filter = MatchedFilter(mixtures, valid, np.empty(0, dtype=np.int64))
-        self._valid, self._first = valid, first
+        self._frames, self._valid, self._first = frames, valid, first
         self.leads = self._filter.whitened(first).astype(np.float32)
         self.likeness = 0.0
         """How alike the complexes were at the beats that `tracks` was last given."""
@@ -43,6 +44,11 @@ class NetworkInputs:
         first = self._first
         output, self.likeness = self._filter.output(beats, trust, first)
         return np.array((output, self.mother[first:], self._valid[first:]), dtype=np.float32)
+
+    def steady_train(self, beats: np.ndarray) -> SteadyTrain:
+        """A faint rhythm, looked for in the direction from which the complexes at `beats` come."""
+        loudness = np.square(_envelope(self._frames, self._valid))
+        return steady_train(self._filter.loudest_mixture(beats), loudness, self._valid, self._first)
 
 
 def _spikiest(white: np.ndarray, counts: np.ndarray) -> np.ndarray:

@@ -12,6 +12,7 @@ from fpcg_ml.errors import FpcgError
 from fpcg_ml.kernels.jit import jit
 from fpcg_ml.rhythm.qrs.band import median
 from fpcg_ml.rhythm.qrs.not_the_mother import locked_share
+from fpcg_ml.rhythm.qrs.steady import NEAR, SteadyTrain
 
 _RHYTHM_CUES = (
     "logit",
@@ -45,12 +46,13 @@ _PRESENCE_CUES = (
     "faint_24",
     "early_strays_24",
     "other_strays_24",
-    *("zero",) * 2,  # The shipped weights have these inputs, and were fitted with both at 0.
     "stray_before",
     "stray_after",
 )
 """Whether a complex is really there, and whether this heart is one that leaves beats out or adds some."""
-CUES = _RHYTHM_CUES + _PRESENCE_CUES
+_STEADY_CUES = ("past_evidence", "is_searched", "evidence", "contrast", "steady_chance", "steady_height")
+"""What the search for a faint rhythm found."""
+CUES = _RHYTHM_CUES + _PRESENCE_CUES + _STEADY_CUES
 LOWEST_LOGIT, HIGHEST_LOGIT = -8.0, 4.0
 _RHYTHM_COUNT, _PRESENCE_COUNT = len(_RHYTHM_CUES), len(_PRESENCE_CUES)
 LAYERS = ("first", "second", "output")
@@ -60,6 +62,7 @@ _FULL_HEIGHT, _TALL_STRAY_LOGIT = 0.62, -2.5
 _QUIET_NOISE, _QUIET_MOTHER = 1.4, 1.0
 _EARLY_FROM, _EARLY_TO = 0.52, 0.88
 _JUMP = 0.16
+_AROUND = 250
 
 
 @lru_cache(maxsize=8)
@@ -148,7 +151,7 @@ def presence_cues(
     matched: np.ndarray,
     mother: np.ndarray,
 ) -> np.ndarray:
-    """The rest of the `CUES`, from the logits of each moment `alone` and the `matched` filter's output."""
+    """The next of the `CUES`, from the logits of each moment `alone` and the `matched` filter's output."""
     cues = np.zeros((len(candidates), _PRESENCE_COUNT))
     logits = np.array([_bounded(_top(alone, beat)) for beat in path])
     heights = np.array([_top(matched, beat) for beat in path])
@@ -190,7 +193,7 @@ def presence_cues(
                 early_strays += is_early
                 other_strays += not is_early
             if abs(stray - beat) < _EARLY_TO * period:
-                column = 15 if stray < beat else 16
+                column = 13 if stray < beat else 14
                 row[column] = max(row[column], share)
         beats = stop - first
         row[6], row[7] = _root_share(absent, beats), absent_beside
@@ -198,6 +201,23 @@ def presence_cues(
         row[9], row[10] = _root_share(low_in_quiet, quiet), _root_share(faint, beats)
         row[11], row[12] = _root_share(early_strays, beats), _root_share(other_strays, beats)
     return cues
+
+
+def steady_cues(candidates: np.ndarray, train: SteadyTrain | None, past_evidence: float) -> np.ndarray:
+    """The last of the `CUES`. There is no `train` where the beats are clear without it."""
+    cues = np.zeros((len(candidates), len(_STEADY_CUES)))
+    cues[:, 0] = _squeezed(past_evidence)
+    if train:
+        distances = np.abs(candidates[:, None] - train.beats)
+        is_around = distances < _AROUND
+        cues[:, 1:4] = 1.0, _squeezed(train.evidence), _squeezed(train.contrast)
+        cues[:, 4] = (distances <= NEAR) @ train.chances
+        cues[:, 5] = is_around @ train.heights.clip(-1, 4) / (1 + is_around.sum(axis=1))
+    return cues
+
+
+def _squeezed(evidence: float) -> float:
+    return float(np.arcsinh(min(max(evidence, -20.0), 100.0) / 4))
 
 
 @jit

@@ -5,20 +5,22 @@ from dataclasses import dataclass, field, replace
 from functools import cache, partial
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 from scipy.signal.windows import tukey
 
 from fpcg_ml.catalog import instantiate
 from fpcg_ml.errors import FpcgError
+from fpcg_ml.extractors.template import TemplateSubtraction
 from fpcg_ml.metrics.alignment import condition
 from fpcg_ml.recording import Layout, Recording, Truth
-from fpcg_ml.rhythm.qrs.band import FRAME, band_passed, refined
+from fpcg_ml.rhythm.qrs.band import FRAME, REACH, band_passed, refined
 from fpcg_ml.rhythm.qrs.matched_filter import MatchedFilter
 from fpcg_ml.rhythm.qrs.maternal import maternal_leads
 from fpcg_ml.rhythm.qrs.network_inputs import BAND_HZ, bridged
 from fpcg_ml.simulate import noise
 from fpcg_ml.simulate.ecg import simulate_ecg
 from fpcg_ml.simulate.rhythms import IRREGULAR_RHYTHMS, disturbed
-from fpcg_ml.stages import RATE_HZ, process_whole
+from fpcg_ml.stages import RATE_HZ, Signals, process_whole
 from fpcg_ml.training.examples import Draws, Example
 
 LEADS = 4
@@ -26,8 +28,16 @@ _REACH = 70
 _OFFSETS = np.arange(-_REACH, _REACH + 1)
 _TAPER = tukey(len(_OFFSETS), 0.5)
 _LONGEST_S = 120
-_SCENE_S, _UNHEARD_SCENE_S = 20.0, 30.0
-_KINDS = {"transplant": 0.48, "original": 0.17, "mother": 0.17, "simulated": 0.15, "noise": 0.03}
+_SCENE_S, _UNHEARD_SCENE_S = 20.0, 40.0
+_KINDS = {
+    "transplant": 0.36,
+    "faint": 0.14,
+    "original": 0.15,
+    "mother": 0.08,
+    "cut": 0.12,
+    "simulated": 0.12,
+    "noise": 0.03,
+}
 _stage = cache(instantiate)
 
 
@@ -65,17 +75,14 @@ def take_apart(recording: Recording) -> Parts:
     rest = residual(signals.abdominal)
     labels = np.round((np.asarray(recording.truth.beats_s) - first_s) * RATE_HZ).astype(int)
     labels = labels[(labels >= 0) & (labels < len(valid))]
+    if len(labels) < 2:
+        raise FpcgError(f"{recording.name} has fewer than two labelled fetal beats. Leave it out.")
     beats = _aligned(rest, valid, labels)
     around = np.clip(beats[:, None] + _OFFSETS, 0, len(valid) - 1)
     shape = _TAPER * np.median(_level_ends(rest[:, around]), axis=1)
     mother = signals.abdominal - beat_train(shape, beats / RATE_HZ, np.ones((LEADS, len(beats))), len(valid))
     rest = residual(mother)
-    # Each beat differs from the mean. In the few shapes that it can take, it gives way to noise from between
-    # beats. The shapes are the same for all leads, so the noise that they share stays shared.
-    shapes = np.linalg.svd(shape / shape.std(axis=1, keepdims=True).clip(1e-30), full_matrices=False)[2][:2]
-    basis = np.linalg.qr(np.vstack([shapes, np.gradient(shapes, axis=1)]).T)[0]
-    elsewhere = np.clip(around + np.gradient(beats).astype(int)[:, None] // 2, 0, len(valid) - 1)
-    change = _level_ends(rest[:, elsewhere] - rest[:, around]) @ basis @ basis.T
+    change = _exchange(rest, shape, beats)
     left = _level_ends(rest[:, around]) + change
     trust = 1 / np.square(left).sum(axis=(0, 2)).clip(np.median(np.square(left).sum(axis=(0, 2))) + 1e-60)
     change -= _TAPER * np.average(left, axis=1, weights=trust)[:, None]
@@ -87,6 +94,48 @@ def take_apart(recording: Recording) -> Parts:
     return Parts(
         recording.subject, signals.abdominal, mother, rest, valid, beats / RATE_HZ, shape, covariance
     )
+
+
+def cut_out(signals: Signals, beats: np.ndarray) -> np.ndarray:
+    """The abdominal leads, in which the complex at each of the samples `beats` gives way to what follows.
+
+    That is the noise halfway to the next beat, so the leads end before the last complex. Unlike
+    `take_apart`, this leaves scars in the fetus's rhythm.
+    """
+    leads, residual = signals.abdominal.copy(), process_whole(TemplateSubtraction(), signals).abdominal
+    taper = np.sin(np.pi / 2 * np.minimum(1, (_REACH - np.abs(_OFFSETS)) / 30)) ** 2
+    for beat, interval in zip(beats[:-1], np.diff(beats), strict=True):
+        if _REACH <= beat < len(signals) - _REACH - interval // 2:
+            change = residual[:, beat + interval // 2 + _OFFSETS] - residual[:, beat + _OFFSETS]
+            leads[:, beat + _OFFSETS] += taper * (change - change[:, [0, -1]].mean(axis=1, keepdims=True))
+    return leads[:, : beats[-1] - _REACH] if len(beats) else leads
+
+
+def _exchange(rest: np.ndarray, shape: np.ndarray, beats: np.ndarray) -> np.ndarray:
+    """(leads, beats, 141): what replaces each beat's departure from `shape` by the noise between beats.
+
+    Only the few forms that a complex can take are exchanged, in amounts fitted by generalised least squares.
+    A plain fit would turn hum and drift into a complex of random size at every beat.
+    """
+    forms = np.linalg.svd(shape / shape.std(axis=1, keepdims=True).clip(1e-30), full_matrices=False)[2][:2]
+    forms = np.linalg.qr(np.vstack([forms, np.gradient(forms, axis=1)]).T)[0].T
+    levels = (frames := band_passed(rest, BAND_HZ)).std(axis=1).clip(1e-30)
+
+    def in_band(segments: np.ndarray) -> np.ndarray:
+        passed = band_passed(segments.reshape(-1, segments.shape[-1]), BAND_HZ)
+        return passed[:, REACH // FRAME : -REACH // FRAME].reshape(*segments.shape[:-1], -1)
+
+    wanted = np.kron(np.eye(LEADS), in_band(np.pad(forms, ((0, 0), (REACH, REACH)))))
+    windows = np.hstack(sliding_window_view(frames / levels[:, None], wanted.shape[1] // LEADS, axis=1))
+    loudness = np.square(windows).sum(axis=1)
+    covariance = np.cov(windows[loudness <= np.quantile(loudness, 0.9)].T)
+    weights = np.linalg.solve(covariance + 1e-3 * np.eye(len(covariance)), wanted.T)
+    here = beats[:, None] + np.arange(-_REACH - REACH, _REACH + REACH + 1)
+    between = here + np.gradient(beats).astype(int)[:, None] // 2
+    difference = rest.take(between, axis=1, mode="clip") - rest.take(here, axis=1, mode="clip")
+    heard = np.hstack(in_band(difference) / levels[:, None, None])
+    amounts = np.linalg.solve(wanted @ weights, (heard @ weights).T).reshape(LEADS, len(forms), -1)
+    return levels[:, None, None] * np.einsum("lfb,ft->lbt", amounts, forms)
 
 
 def _aligned(residual: np.ndarray, valid: np.ndarray, labels: np.ndarray) -> np.ndarray:
@@ -139,15 +188,15 @@ def _mixing(rng: np.random.Generator, leads: int) -> np.ndarray:
     return chosen + rng.choice([0, 0, 0.2, 0.7]) * rng.standard_normal((leads, LEADS))
 
 
-def _rhythm(rng: np.random.Generator, duration_s: float) -> np.ndarray:
-    bpm = rng.uniform(110, 175) if rng.random() < 0.75 else rng.uniform(52, 225)
+def _rhythm(rng: np.random.Generator, duration_s: float, is_steady: bool) -> np.ndarray:
+    bpm = rng.uniform(110, 175) if is_steady or rng.random() < 0.75 else rng.uniform(52, 225)
     time_s = np.arange(0, duration_s + 0.1, 0.1)
     swing = _log_uniform(rng, 0.005, 0.04) * noise.wander(rng, time_s, rng.uniform(1, 4))
     swing += _log_uniform(rng, 0.01, 0.2) * noise.wander(rng, time_s, rng.uniform(6, 15))
     phase = rng.random() + np.cumsum(np.clip(bpm * np.exp(swing), 50, 228)) / 600
     beats_s = np.interp(np.arange(np.ceil(phase[0]), phase[-1]), phase, time_s)
-    beats_s += rng.normal(0, _log_uniform(rng, 0.0005, 0.005), len(beats_s))
-    if bpm < 180 and rng.random() < 0.6:
+    beats_s += rng.normal(0, _log_uniform(rng, 0.0005, 0.002 if is_steady else 0.005), len(beats_s))
+    if bpm < 180 and not is_steady and rng.random() < 0.6:
         beats_s = disturbed(rng, beats_s, str(rng.choice(IRREGULAR_RHYTHMS)))
     if rng.random() < 0.12:  # the fetus comes or goes
         beats_s = beats_s[(beats_s < rng.uniform(0.2, 0.8) * duration_s) == (rng.random() < 0.6)]
@@ -196,23 +245,27 @@ def _remixed(
         places(host, _log_uniform(rng, 0.8, 1.4) if rng.random() < 0.7 else 1.0),
         _mixing(rng, leads),
     )
-    signals = mixing @ _sampled(host.whole if kind == "original" else host.mother, taken)
+    signals = _sampled(host.whole if kind in ("original", "cut") else host.mother, taken)
+    own_s = np.interp(host.beats_s * RATE_HZ, taken, np.arange(samples) / RATE_HZ, np.nan, np.nan)
+    own_s = own_s[np.isfinite(own_s)]
+    if kind == "cut":
+        signals = cut_out(Signals.of(signals), np.round(own_s * RATE_HZ).astype(int))
+        signals = np.pad(signals, ((0, 0), (0, samples - signals.shape[1])), constant_values=np.nan)
+    signals = mixing @ signals
     covariance = mixing @ host.covariance @ mixing.T
-    levels, beats_s = np.sqrt(np.diag(covariance)) + 1e-30, np.empty(0)
+    levels, beats_s = np.sqrt(np.diag(covariance)) + 1e-30, own_s if kind == "original" else np.empty(0)
     if rng.random() < (0.7 if kind == "original" else 0.25):
         added = _mixing(rng, leads) / np.sqrt(np.diag(other.covariance) + 1e-60)
         added *= _log_uniform(rng, 0.3, 2.0 if kind == "original" else 4.0) * levels[:, None]
         signals += added @ _sampled(other.noise, places(other, _log_uniform(rng, 0.7, 1.4)))
         covariance = covariance + added @ other.covariance @ added.T
-    if kind == "original":
-        beats_s = np.interp(host.beats_s * RATE_HZ, taken, np.arange(samples) / RATE_HZ, np.nan, np.nan)
-        beats_s = beats_s[np.isfinite(beats_s)]
-    if kind == "transplant":
-        beats_s = _rhythm(rng, samples / RATE_HZ)
+    if kind in ("transplant", "faint"):
+        beats_s = _rhythm(rng, samples / RATE_HZ, is_steady=kind == "faint")
         shape = _stretched(_mixing(rng, leads) @ donor.complex, _log_uniform(rng, 0.7, 1.3))
         passed = band_passed(shape, BAND_HZ)
         energy = np.sum(passed * np.linalg.solve(covariance + 3e-3 * np.diag(levels**2), passed))
         height = _log_uniform(rng, 3.5, 14) if rng.random() < 0.75 else _log_uniform(rng, 14, 90)
+        height = _log_uniform(rng, 1.8, 5) if kind == "faint" else height
         swell = [noise.wander(rng, beats_s, rng.uniform(1.5, 8)) for _ in range(leads)]
         gains = (1 + rng.uniform(0, 0.25) * np.array(swell)) * rng.normal(1, 0.07, len(beats_s))
         signals += beat_train(shape * height / np.sqrt(energy), beats_s, gains, samples)
@@ -246,7 +299,7 @@ def _simulated(rng: np.random.Generator, leads: int, chest_leads: int, duration_
 def scene(
     rng: np.random.Generator, parts: Sequence[Parts], duration_s: float, four_leads: bool = False
 ) -> Recording:
-    """A raw recording of one to four leads, with its fetal beats. A quarter have no fetus."""
+    """A raw recording of one to four leads, with its fetal beats. Over a quarter have no fetus."""
     kind = str(rng.choice(list(_KINDS), p=list(_KINDS.values())))
     leads, samples = int(rng.choice([1, 1, 1, 2, 3, 4, 4, 4, 4])), round(duration_s * RATE_HZ)
     leads = LEADS if four_leads else leads

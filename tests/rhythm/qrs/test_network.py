@@ -37,6 +37,13 @@ def test_the_order_sign_and_gain_of_leads_and_a_dead_one_change_no_beat():
     np.testing.assert_allclose(beats_in(others), beats_in(leads), atol=1e-4)
 
 
+def test_the_order_of_leads_changes_no_beat_of_a_faint_fetus():
+    leads = residual()[0].abdominal
+    leads = leads + np.random.default_rng(0).normal(0, 3.2 * leads.std(axis=1, keepdims=True), leads.shape)
+    assert len(beats_in(leads)) > 5
+    np.testing.assert_allclose(beats_in(leads[::-1]), beats_in(leads), atol=1e-4)
+
+
 def test_a_fetus_in_four_leads_of_sixteen_is_found():
     leads, true_s = residual()[0].abdominal, residual()[1]
     many = np.vstack([leads, np.random.default_rng(0).standard_normal((12, leads.shape[1]))])

@@ -40,9 +40,10 @@ def test_irregular_rhythms_in_real_noise(sets):
         assert summarize([score_output(each, analysed(each)) for each in groups[kind]])["f1"] >= least_f1
 
 
-def test_dropped_beats_are_left_out_where_no_trace_of_a_real_one_lies(sets):
-    group = irregular(sets["cinc2013"][:9], seed=0, is_moved=True)["dropped"]
-    assert summarize([score_output(each, analysed(each)) for each in group])["f1"] >= 94
+def test_a_faint_fetus_in_one_lead_is_found_by_its_steady_rhythm(sets):
+    records = {each.name: each for each in sets["cinc2013"]}
+    leads = [with_leads(records[name], [row]) for name, row in (("a32", 0), ("a57", 3), ("a73", 3))]
+    assert summarize([score_output(each, analysed(each)) for each in leads])["f1"] >= 86
 
 
 def test_a_woman_in_both_sets_has_one_fold(sets):
