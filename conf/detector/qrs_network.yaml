@@ -1,7 +1,7 @@
 _target_: fpcg_ml.rhythm.qrs.learned.LearnedQrsDetector
 network: {_file_: qrs_network.onnx}
 quality_weights: {_file_: qrs_network_quality.safetensors}
-memory_s: 16.0
+memory_s: 32.0
 hop_s: 0.8
 lag_s: 2.0
 passes: 1

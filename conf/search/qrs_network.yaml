@@ -1,3 +1,3 @@
 space:
-  detector.memory_s: {low: 8.0, high: 24.0, log: true}
+  detector.memory_s: {low: 8.0, high: 48.0, log: true}
   detector.min_quality: {low: 0.2, high: 0.9}

@@ -1,7 +1,9 @@
 """`fpcg analyze` with each version's default stages, on simulated WAV files at 1 kHz, report included.
 
-The ECG has four abdominal leads and no chest lead. Twins are the slowest sound, since they keep the twin
-network running. A speed is that of a process which has already analysed a short file. The times are from
+The ECG has four abdominal leads and no chest lead, and is slowest with no fetus. Twins are the slowest
+sound, since they keep the twin network running.
+
+A speed is that of a process which has already analysed a short file. The times are from
 start to exit, with a warm kernel cache. Beside the release, the best of three counts.
 """
 
@@ -16,6 +18,7 @@ from fpcg_ml.simulate import simulate_ecg, simulate_pcg
 
 TITLE = "analyze"
 _TWO_CHANNELS = ("--thoracic", "1", "--abdominal", "2")
+_FOUR_LEADS = ("--sensor", "ecg", "--abdominal", "1,2,3,4")
 _BATCH_FILES = 6
 _SPEED_SCRIPT = """
 import sys, time
@@ -33,14 +36,13 @@ def _warm_seconds(version: Version, scratch: Path, *arguments: object) -> float:
 
 def measure() -> list[Row]:
     sound, ecg = simulate_pcg(duration_s=300, snr_db=-10), simulate_ecg(duration_s=120)
+    no_fetus = simulate_ecg(duration_s=120, snr_db=-75.0, noise_db=-45.0)
     fetus, twin = sound.truth.fetal, simulate_pcg(seed=1, duration_s=300).truth.fetal
     assert fetus is not None
     assert twin is not None
     cases = {
-        "ECG, four leads, 2 minutes": (
-            ecg.signals[list(ecg.layout.abdominal)],
-            ("--sensor", "ecg", "--abdominal", "1,2,3,4"),
-        ),
+        "ECG, four leads, 2 minutes": (ecg.signals[list(ecg.layout.abdominal)], _FOUR_LEADS),
+        "The same with no fetus": (no_fetus.signals[list(ecg.layout.abdominal)], _FOUR_LEADS),
         "Sound, chest and abdomen, 5 minutes": (sound.signals, _TWO_CHANNELS),
         "Sound, one microphone, 5 minutes": (fetus[None], ()),
         "The same with twins": ((fetus / fetus.std() + twin / twin.std())[None], ()),

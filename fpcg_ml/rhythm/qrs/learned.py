@@ -83,7 +83,7 @@ class LearnedQrsDetector(QrsDetector):
     min_quality: float = 0.4
     network: bytes = field(default=b"", repr=False)
     quality_weights: bytes = field(default=b"", repr=False)
-    memory_s: float = 16.0
+    memory_s: float = 32.0
     passes: int = 1
 
     def __post_init__(self) -> None:

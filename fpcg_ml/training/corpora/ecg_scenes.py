@@ -119,14 +119,16 @@ def _exchange(rest: np.ndarray, shape: np.ndarray, beats: np.ndarray) -> np.ndar
     """
     forms = np.linalg.svd(shape / shape.std(axis=1, keepdims=True).clip(1e-30), full_matrices=False)[2][:2]
     forms = np.linalg.qr(np.vstack([forms, np.gradient(forms, axis=1)]).T)[0].T
-    levels = (frames := band_passed(rest, BAND_HZ)).std(axis=1).clip(1e-30)
+    frames = band_passed(rest, BAND_HZ)
+    levels = frames.std(axis=1).clip(1e-30)
+    frames /= levels[:, None]
 
     def in_band(segments: np.ndarray) -> np.ndarray:
         passed = band_passed(segments.reshape(-1, segments.shape[-1]), BAND_HZ)
         return passed[:, REACH // FRAME : -REACH // FRAME].reshape(*segments.shape[:-1], -1)
 
     wanted = np.kron(np.eye(LEADS), in_band(np.pad(forms, ((0, 0), (REACH, REACH)))))
-    windows = np.hstack(sliding_window_view(frames / levels[:, None], wanted.shape[1] // LEADS, axis=1))
+    windows = np.hstack([sliding_window_view(row, wanted.shape[1] // LEADS) for row in frames])
     loudness = np.square(windows).sum(axis=1)
     covariance = np.cov(windows[loudness <= np.quantile(loudness, 0.9)].T)
     weights = np.linalg.solve(covariance + 1e-3 * np.eye(len(covariance)), wanted.T)

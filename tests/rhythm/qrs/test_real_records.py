@@ -36,14 +36,14 @@ def test_a_burst_of_noise_does_not_make_the_mother_a_loud_fetus(sets):
 
 def test_irregular_rhythms_in_real_noise(sets):
     groups = irregular(sets["cinc2013"][:9], seed=0)
-    for kind, least_f1 in (("premature", 90.2), ("dropped", 89.0), ("blocked", 90.8)):
+    for kind, least_f1 in (("premature", 93.5), ("dropped", 93.5), ("blocked", 91.0)):
         assert summarize([score_output(each, analysed(each)) for each in groups[kind]])["f1"] >= least_f1
 
 
 def test_a_faint_fetus_in_one_lead_is_found_by_its_steady_rhythm(sets):
     records = {each.name: each for each in sets["cinc2013"]}
     leads = [with_leads(records[name], [row]) for name, row in (("a32", 0), ("a57", 3), ("a73", 3))]
-    assert summarize([score_output(each, analysed(each)) for each in leads])["f1"] >= 86
+    assert summarize([score_output(each, analysed(each)) for each in leads])["f1"] >= 88
 
 
 def test_a_woman_in_both_sets_has_one_fold(sets):
