@@ -14,6 +14,7 @@ from fpcg_ml.errors import FpcgError
 from fpcg_ml.extractors.bypass import Bypass
 from fpcg_ml.extractors.canceller import require_reference
 from fpcg_ml.kernels.jit import jit
+from fpcg_ml.kernels.simd import LANES, aligned, fma, load, splat, store, total
 from fpcg_ml.rhythm.envelopes import BAND_CENTRES_HZ, BANDS, FRAME, REACH, SubbandStream
 from fpcg_ml.rhythm.features import MASK_FEATURES, MaskFeatures
 from fpcg_ml.rhythm.network_stream import NetworkStream
@@ -31,7 +32,7 @@ def _crossovers() -> np.ndarray:
     return responses[:, lag] * np.cos(0.5 * np.pi * lag / (REACH + 1))
 
 
-_CROSSOVERS = np.ascontiguousarray(_crossovers())
+_CROSSOVERS = np.ascontiguousarray(np.pad(_crossovers(), ((0, 0), (0, -(2 * REACH + 1) % LANES))))
 
 
 class MaskStream:
@@ -168,7 +169,7 @@ class LearnedMask(Extractor):
         line = np.concatenate([state.before, state.held.abdominal, after], axis=1)
         frames = -(-count // FRAME)
         shares, gains = map(np.ascontiguousarray, (state.shares, state.gains))
-        masked = _apply(line, shares, gains, frames, _CROSSOVERS)[:, :count]
+        masked = _apply(line, shares, gains, frames)[:, :count]
         ready, state.held = state.held[:count], state.held[count:]
         state.before = line[:, count : count + REACH].copy()
         state.shares, state.gains = shares[:, frames:], gains[:, frames:]
@@ -180,29 +181,28 @@ def _as_gains(logits: np.ndarray) -> np.ndarray:
     return LEAST_GAIN + (1 - LEAST_GAIN) / (1 + np.exp(-logits))
 
 
-@jit(fastmath={"reassoc", "contract"})
-def _apply(
-    line: np.ndarray, shares: np.ndarray, gains: np.ndarray, frames: int, crossovers: np.ndarray
-) -> np.ndarray:
+@jit
+def _apply(line: np.ndarray, shares: np.ndarray, gains: np.ndarray, frames: int) -> np.ndarray:
     """(rows, frames * FRAME): both halves of `line`, which starts `REACH` early, through gliding filters."""
-    taps = crossovers.shape[1]
-    result = np.zeros((len(gains), frames * FRAME))
-    current, following = np.empty(taps), np.empty(taps)
+    taps, result = _CROSSOVERS.shape[1], np.zeros((len(gains), frames * FRAME))
+    filters, weights = aligned(np.empty(0), 2 * taps), np.empty(BANDS)
     for source in range(len(line)):
-        row = source % len(gains)
+        row, samples = source % len(gains), aligned(line[source], line.shape[1] + LANES)
         for frame in range(frames + 1 if frames else 0):
-            current, following = following, current
-            following[:] = 0.0
+            following = frame % 2 * taps
             for band in range(BANDS):
                 share = shares[row, frame, band] if source == row else 1 - shares[row, frame, band]
-                gain = share * gains[row, frame, band]
-                for tap in range(taps if gain else 0):
-                    following[tap] += gain * crossovers[band, tap]
+                weights[band] = share * gains[row, frame, band]
+            for tap in range(0, taps, LANES):
+                summed = splat(0.0)
+                for band in range(BANDS):
+                    summed = fma(splat(weights[band]), load(_CROSSOVERS, band * taps + tap), summed)
+                store(filters, following + tap, summed)
             for step in range(FRAME if frame else 0):
-                n = (frame - 1) * FRAME + step
-                window, early, late = line[source, n:], 0.0, 0.0
-                for tap in range(taps):
-                    early += current[tap] * window[tap]
-                    late += following[tap] * window[tap]
-                result[row, n] += early + (late - early) * step / FRAME
+                n, early, late = (frame - 1) * FRAME + step, splat(0.0), splat(0.0)
+                for tap in range(0, taps, LANES):
+                    x = load(samples, n + tap)
+                    early = fma(x, load(filters, taps - following + tap), early)
+                    late = fma(x, load(filters, following + tap), late)
+                result[row, np.uint64(n)] += total(fma(late - early, splat(step / FRAME), early))
     return result

@@ -14,7 +14,17 @@ from typing import Any
 import numpy as np
 
 from fpcg_ml.kernels.jit import jit
-from fpcg_ml.kernels.simd import SINGLE_LANES, fma, load, splat, store, where_above
+from fpcg_ml.kernels.simd import (
+    HAS_MANY_REGISTERS,
+    SINGLE_LANES,
+    aligned,
+    fma,
+    load,
+    splat,
+    store,
+    total,
+    where_above,
+)
 
 FRAMES_PER_STEP = 2
 CONVOLUTION, CONTEXT, COMB = range(3)
@@ -65,7 +75,8 @@ def run(
 
     No matrix has a side longer than `widest`.
     """
-    blocks = np.zeros((3, _BLOCK, (widest + SINGLE_LANES - 1) // SINGLE_LANES * SINGLE_LANES), np.float32)
+    size = 3 * _BLOCK * ((widest + SINGLE_LANES - 1) // SINGLE_LANES * SINGLE_LANES)
+    blocks = aligned(np.empty(0), size // 2).view(np.float32).reshape(3, _BLOCK, -1)
     hidden, a, b = blocks[0], blocks[1], blocks[2]
     for row in range(len(inputs)):
         for start in range(0, inputs.shape[1], _BLOCK):
@@ -177,8 +188,9 @@ def _comb(
         for t in range(count):
             line[LONGEST_LAG + t] = _on_grid(sounds[t, column % size], _ECHO_GRID)
         past = _after_past(past, line, LONGEST_LAG, count)
+        _echoes(a, line, b, LAGS + 1 + column, count)
         for t in range(count):
-            sounds[t, column % size] = b[t, LAGS + 1 + column] = _echo(a, line, t)
+            sounds[t, column % size] = b[t, LAGS + 1 + column]
     weights = _dense(weights, b, LAGS + 1 + echoes * size, a, width, count)
     _add(hidden, a, width, count)
     return weights, past
@@ -200,15 +212,19 @@ def _weigh_lags(means: np.ndarray, heard: np.ndarray, count: int) -> None:
         for lag in range(LAGS):
             heard[t, lag] /= summed
             means[t, lag] = _on_grid(heard[t, lag], _GRID)
+        for lag in range(LAGS, LAGS + -LAGS % SINGLE_LANES):
+            means[t, lag] = 0
         heard[t, LAGS] = 0.2 * 8 * (weighted / summed - mean / LAGS)
 
 
-@jit(fastmath={"reassoc", "contract"})
-def _echo(shares: np.ndarray, line: np.ndarray, t: int) -> float:
-    echo = _ZERO
-    for lag in range(LAGS):
-        echo += shares[np.uint64(t), lag] * line[np.uint64(t + lag)]
-    return echo
+@jit
+def _echoes(shares: np.ndarray, line: np.ndarray, heard: np.ndarray, column: int, count: int) -> None:
+    """`shares` is zero from LAGS to a whole vector."""
+    for t in range(count):
+        products = splat(_ZERO)
+        for lag in range(0, LAGS, SINGLE_LANES):
+            products = fma(load(shares, t * shares.shape[1] + lag), load(line, t + lag), products)
+        heard[t, column] = total(products)
 
 
 @jit
@@ -239,21 +255,56 @@ def _moving_mean(
 def _dense(
     weights: np.ndarray, x: np.ndarray, inputs: int, y: np.ndarray, outputs: int, count: int
 ) -> np.ndarray:
-    """y = x W + bias, five rows at a time."""
-    panel, stride, flat = 0, np.uint64(x.shape[1]), x.ravel()
-    for column in range(0, outputs, SINGLE_LANES):
+    """y = x W + bias, five rows at a time, and two panels at a time where the registers hold their sums."""
+    size, stride, flat = (1 + inputs) * SINGLE_LANES, np.uint64(x.shape[1]), x.ravel()
+    panels = (outputs + SINGLE_LANES - 1) // SINGLE_LANES
+    paired = panels // 2 * 2 if HAS_MANY_REGISTERS else 0
+    for panel in range(0, paired, 2):
         for t in range(0, count, _ROWS):
-            a = b = c = d = e = load(weights, panel)
+            left, right = _five(load(weights, panel * size)), _five(load(weights, (panel + 1) * size))
             for i in range(inputs):
-                w, at = load(weights, panel + (1 + i) * SINGLE_LANES), np.uint64(t * x.shape[1] + i)
-                a, b = fma(w, splat(flat[at]), a), fma(w, splat(flat[at + stride]), b)
-                at += stride + stride
-                c, d = fma(w, splat(flat[at]), c), fma(w, splat(flat[at + stride]), d)
-                e = fma(w, splat(flat[at + stride + stride]), e)
-            for n, vector in enumerate((a, b, c, d, e)):
-                store(y, (t + n) * y.shape[1] + column, vector)
-        panel += (1 + inputs) * SINGLE_LANES
-    return weights[panel:]
+                factors, at = _column(flat, np.uint64(t * x.shape[1] + i), stride), (1 + i) * SINGLE_LANES
+                left = _add_products(left, load(weights, panel * size + at), factors)
+                right = _add_products(right, load(weights, (panel + 1) * size + at), factors)
+            _store_rows(y, t, panel, left)
+            _store_rows(y, t, panel + 1, right)
+    for panel in range(paired, panels):
+        for t in range(0, count, _ROWS):
+            sums = _five(load(weights, panel * size))
+            for i in range(inputs):
+                factors, at = _column(flat, np.uint64(t * x.shape[1] + i), stride), (1 + i) * SINGLE_LANES
+                sums = _add_products(sums, load(weights, panel * size + at), factors)
+            _store_rows(y, t, panel, sums)
+    return weights[panels * size :]
+
+
+@jit(inline="always")
+def _five(vector: Any) -> Any:
+    return vector, vector, vector, vector, vector
+
+
+@jit(inline="always")
+def _column(flat: np.ndarray, at: int, stride: int) -> Any:
+    third = at + stride + stride
+    a, b, c = splat(flat[at]), splat(flat[at + stride]), splat(flat[third])
+    return a, b, c, splat(flat[third + stride]), splat(flat[third + stride + stride])
+
+
+@jit(inline="always")
+def _add_products(sums: Any, w: Any, x: Any) -> Any:
+    return (
+        fma(w, x[0], sums[0]),
+        fma(w, x[1], sums[1]),
+        fma(w, x[2], sums[2]),
+        fma(w, x[3], sums[3]),
+        fma(w, x[4], sums[4]),
+    )
+
+
+@jit(inline="always")
+def _store_rows(y: np.ndarray, t: int, panel: int, rows: Any) -> None:
+    for n in range(_ROWS):
+        store(y, (t + n) * y.shape[1] + panel * SINGLE_LANES, rows[n])
 
 
 @jit

@@ -12,7 +12,7 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-from llvmlite import ir
+from llvmlite import binding, ir
 from numba import extending, types
 from numba.core import cgutils
 from numba.extending import lower_builtin, models, register_model, type_callable
@@ -22,7 +22,17 @@ from fpcg_ml.kernels.jit import jit
 intrinsic: Any = extending.intrinsic
 """Numba's own annotation counts the typing context, which no caller passes."""
 
+
+def _has_avx512() -> bool:
+    try:
+        return bool(binding.get_host_cpu_features().get("avx512f"))
+    except RuntimeError:  # LLVM cannot read the features of every processor.
+        return False
+
+
 LANES, SINGLE_LANES = 8, 16
+HAS_MANY_REGISTERS = _has_avx512()
+"""Whether ten vectors fit in the registers. It may choose the faster of two loops with the same result."""
 _DOUBLES = ir.VectorType(ir.DoubleType(), LANES)
 _INT32 = ir.IntType(32)
 
@@ -133,13 +143,13 @@ def total(_typing: Any, vector: Any) -> Any:
     """The sum of the lanes."""
 
     def generate(_context: Any, builder: Any, _signature: Any, arguments: Any) -> Any:
-        partial, lanes = arguments[0], list(range(LANES))
+        partial, lanes = arguments[0], list(range(arguments[0].type.count))
         while len(lanes) > 1:
             lanes, upper = lanes[: len(lanes) // 2], lanes[len(lanes) // 2 :]
             partial = builder.fadd(_shuffle(builder, partial, lanes), _shuffle(builder, partial, upper))
         return builder.extract_element(partial, _INT32(0))
 
-    return types.float64(_VECTOR), generate
+    return (types.float32 if vector.is_single else types.float64)(vector), generate
 
 
 def _define_operator(function: Callable[..., Any], instruction: str) -> None:

@@ -42,7 +42,8 @@ def without_fetus(recording: Recording, from_s: float = 0.0) -> Recording:
     """A labelled record at 1 kHz in which each fetal complex gives way to the noise halfway to the next."""
     beats_s = np.asarray(recording.truth.beats_s)
     beats = np.round(beats_s * RATE_HZ).astype(int)
-    leads = cut_out(condition(recording, instantiate("sensor", "ecg")), beats[beats >= from_s * RATE_HZ])
+    first = min(beats.searchsorted(from_s * RATE_HZ), len(beats) - 1)
+    leads = cut_out(condition(recording, instantiate("sensor", "ecg")), beats[first:])
     truth = Truth(beats_s=beats_s[beats_s < from_s])
     return replace(recording, signals=leads, layout=_plain_layout(len(leads)), truth=truth)
 

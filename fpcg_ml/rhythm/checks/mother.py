@@ -175,11 +175,13 @@ def _loudness(amplitudes: np.ndarray) -> np.ndarray:
         level = 0.0
         for frame in range(len(amplitude)):
             level += amplitude[frame]
-        for near in range(3 if level > 0 else 0):
-            shifted, scale = total[near:], len(amplitude) / level
-            for frame in range(len(amplitude)):
-                shifted[frame] += scale * amplitude[frame]
-    return total[1:-1]
+        scale = len(amplitude) / level if level > 0 else 0.0
+        for frame in range(len(amplitude)):
+            total[frame + 1] += scale * amplitude[frame]
+    smoothed = np.empty(amplitudes.shape[1])
+    for frame in range(len(smoothed)):
+        smoothed[frame] = total[frame] + total[frame + 1] + total[frame + 2]
+    return smoothed
 
 
 @jit

@@ -11,10 +11,10 @@ import numpy as np
 from scipy import fft
 
 from fpcg_ml.kernels.jit import jit
-from fpcg_ml.kernels.simd import LANES, fma, load, splat, store
+from fpcg_ml.kernels.simd import LANES, aligned, fma, load, padded, splat, store
 from fpcg_ml.rhythm.qrs.band import FRAME_HZ, median, moving_mean, typical
 
-SHORTEST, LONGEST = 80, 143
+_SHORTEST, _LONGEST = 80, 143
 """188 down to 105 bpm. A faint rhythm at any other rate is more likely not a fetus."""
 NEAR = 8
 """A beat this close to a frame counts as being there."""
@@ -32,8 +32,8 @@ _LEAST_CHANCE = 0.2
 _CHANGES = (1 + (np.arange(4) / _CHANGE_SPREAD) ** 2 / 3) ** -2
 """The chance that the next interval is 0 to 3 frames longer, and as well that it is so much shorter."""
 _CHANGES *= (1 - _JUMP_CHANCE) / (2 * _CHANGES.sum() - _CHANGES[0])
-_INTERVALS, _PIECE = LONGEST - SHORTEST + 1, 4 * SHORTEST
-_STATES = sum(range(SHORTEST, LONGEST + 1))
+_INTERVALS, _PIECE = _LONGEST - _SHORTEST + 1, 4 * _SHORTEST
+_STATES = sum(range(_SHORTEST, _LONGEST + 1))
 """Each frame of each interval. At the start, all are equally likely."""
 
 
@@ -61,7 +61,9 @@ def steady_train(signal: np.ndarray, loudness: np.ndarray, valid: np.ndarray, fi
     expected = _HEIGHT * valid / np.sqrt(_relative_power(loudness, valid))
     matched = _matched(signal * valid / np.sqrt(_relative_power(np.square(signal), valid)), valid)
     outputs = _PHASES @ np.array([matched.real, matched.imag])
-    ratios = np.exp(np.minimum(expected * (outputs - expected / 2), _MOST_EVIDENCE))
+    ratios = outputs - expected / 2
+    ratios *= expected  # in place, since a new array of this size costs more than its arithmetic
+    np.exp(np.minimum(ratios, _MOST_EVIDENCE, out=ratios), out=ratios)
     evidence, best, posterior = _search(ratios, first)
     beats, chances, heights = _likely_beats(posterior, outputs[best, first:])
     contrast = evidence[best] - median(evidence)
@@ -97,24 +99,30 @@ def _matched(signal: np.ndarray, valid: np.ndarray) -> np.ndarray:
 def _search(ratios: np.ndarray, first: int) -> tuple[np.ndarray, int, np.ndarray]:
     """The evidence for each row of `ratios`, the best row, and its chance of a beat from `first` on."""
     recent, best, evidence = ratios.shape[1] - first, 0, np.zeros(len(ratios))
-    sums, best_pending = np.empty((_INTERVALS, _PIECE + LONGEST + LANES)), np.empty((_INTERVALS, LONGEST))
+    sums, best_pending = _new_sums(_PIECE), np.empty((_INTERVALS, _LONGEST))
     for form in range(len(ratios)):
-        pending = np.full((_INTERVALS, LONGEST), 1 / _STATES)
+        pending = np.full((_INTERVALS, _LONGEST), 1 / _STATES)
         _pass_over(ratios[form, :first], pending, sums)
         evidence[form] = np.log(_pass_over(ratios[form, first:], pending.copy(), sums))
         if evidence[form] >= evidence[best]:
             best, best_pending = form, pending
-    shape = (_INTERVALS, recent + LONGEST + LANES)
-    before, after = np.empty(shape), np.empty(shape)
+    before, after = _new_sums(recent), _new_sums(recent)
     total = _forward(ratios[best, first:], best_pending, before)
     # The model is the same backwards.
-    _forward(ratios[best, first:][::-1].copy(), np.ones((_INTERVALS, LONGEST)), after)
+    _forward(ratios[best, first:][::-1].copy(), np.ones((_INTERVALS, _LONGEST)), after)
     chances = np.zeros(recent)
     for k in range(_INTERVALS):
-        past, future = before[k], after[k, SHORTEST + k :]
+        past, future = before[k], after[k, _SHORTEST + k :]
         for n in range(recent):
             chances[n] += past[n] * future[np.uint64(recent - 1 - n)]
     return evidence, best, chances / total
+
+
+@jit
+def _new_sums(frames: int) -> np.ndarray:
+    """Room for `_forward`. A row is an odd number of whole cache lines, so that the rows do not collide."""
+    width = (padded(frames + _LONGEST + LANES) // LANES | 1) * LANES
+    return aligned(np.empty(0), _INTERVALS * width).reshape(_INTERVALS, width)
 
 
 @jit
@@ -133,18 +141,18 @@ def _forward(ratios: np.ndarray, pending: np.ndarray, sums: np.ndarray) -> float
     `sums[k, t]` becomes that of the trains that reach frame t by the k-th interval, before t's own ratio.
     `pending` holds those that began before the first frame, and then those that end after the last.
     """
-    width, total, padded = sums.shape[1], 0.0, np.zeros(len(ratios) + LANES)
+    width, total, heard = sums.shape[1], 0.0, np.zeros(len(ratios) + LANES)
     for n in range(len(ratios)):
-        padded[n] = _HIDDEN_SHARE + (1 - _HIDDEN_SHARE) * ratios[n]
+        heard[n] = _HIDDEN_SHARE + (1 - _HIDDEN_SHARE) * ratios[n]
     for k in range(_INTERVALS):
         row, given = sums[k], pending[k]
-        for n in range(SHORTEST + k):
+        for n in range(_SHORTEST + k):
             row[n] = given[n]
     none, same = splat(0.0), splat(_CHANGES[0])
     one, two, three = splat(_CHANGES[1]), splat(_CHANGES[2]), splat(_CHANGES[3])
     # No beat depends on another within the shortest interval, so a vector of frames is done at once.
     for t in range(0, len(ratios), LANES):
-        ratio, jump = load(padded, t), none
+        ratio, jump = load(heard, t), none
         for k in range(_INTERVALS):
             jump = jump + load(sums, k * width + t)
         jump = jump * splat(_JUMP_CHANCE / _INTERVALS)
@@ -154,10 +162,10 @@ def _forward(ratios: np.ndarray, pending: np.ndarray, sums: np.ndarray) -> float
             a, b, c, d, e, f = b, c, d, e, f, g  # the sums for the intervals k - 3 to k + 2
             g = load(sums, (k + 3) * width + t) if k + 3 < _INTERVALS else none
             onward = fma(three, a + g, fma(two, b + f, fma(one, c + e, fma(same, d, jump))))
-            store(sums, k * width + t + SHORTEST + k, onward * ratio)
+            store(sums, k * width + t + _SHORTEST + k, onward * ratio)
     for k in range(_INTERVALS):
         later = sums[k, len(ratios) :]
-        for n in range(SHORTEST + k):
+        for n in range(_SHORTEST + k):
             pending[k, n] = later[n]
             total += later[n]
     return total

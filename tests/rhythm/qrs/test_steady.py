@@ -4,16 +4,16 @@ import pytest
 from fpcg_ml.rhythm.qrs import steady
 from fpcg_ml.rhythm.qrs.band import band_passed
 from fpcg_ml.rhythm.qrs.network_inputs import BAND_HZ
-from fpcg_ml.rhythm.qrs.steady import LONGEST, SHORTEST, steady_train
+from fpcg_ml.rhythm.qrs.steady import _LONGEST, _SHORTEST, steady_train
 
-INTERVALS = np.arange(SHORTEST, LONGEST + 1)
+INTERVALS = np.arange(_SHORTEST, _LONGEST + 1)
 
 
 def plain_likelihood(ratios):
     """A Markov chain over (interval, frames still to wait), one frame at a time."""
     apart = np.abs(INTERVALS[:, None] - INTERVALS)
     changes = np.append(steady._CHANGES, np.zeros(len(INTERVALS)))[apart] + steady._JUMP_CHANCE / len(apart)
-    waiting = (np.arange(LONGEST) < INTERVALS[:, None]) / INTERVALS.sum()
+    waiting = (np.arange(_LONGEST) < INTERVALS[:, None]) / INTERVALS.sum()
     for ratio in ratios:
         due, waiting = waiting[:, 0] * ratio, np.pad(waiting[:, 1:], ((0, 0), (0, 1)))
         waiting[np.arange(len(INTERVALS)), INTERVALS - 1] += changes @ due
