@@ -251,6 +251,9 @@ class Detector(Stage, ABC):
         """This detector with its look-ahead cut to `budget_s`, if it can trade accuracy for delay."""
         return self
 
+    def _listen_ahead(self, state: Any, chunk: Signals) -> None:
+        """Prepare a chunk that `process` gets later, while another thread may process earlier ones."""
+
 
 class RateEstimator(Stage, ABC):
     """Turns beats into a trace with no point left out. Its look-ahead does not delay the beats."""

@@ -13,18 +13,9 @@ from typing import Any
 
 import numpy as np
 
+from fpcg_ml.kernels.dense import at_least, dense, new_block, rectify
 from fpcg_ml.kernels.jit import jit
-from fpcg_ml.kernels.simd import (
-    HAS_MANY_REGISTERS,
-    SINGLE_LANES,
-    aligned,
-    fma,
-    load,
-    splat,
-    store,
-    total,
-    where_above,
-)
+from fpcg_ml.kernels.simd import SINGLE_LANES, fma, load, splat, store, total
 
 FRAMES_PER_STEP = 2
 CONVOLUTION, CONTEXT, COMB = range(3)
@@ -35,7 +26,7 @@ LONGEST_LAG, LAGS = 63, 52
 GRID = 1024.0
 """Sums of numbers on this grid are exact in any order."""
 
-_BLOCK, _ROWS = 20, 5
+_BLOCK = 20
 _PRODUCTS = 2 * LONGEST_LAG + 1
 _ZERO, _ONE, _TWO, _GRID, _ECHO_GRID = np.array([0, 1, 2, GRID, GRID / 4], dtype=np.float32)
 _TAYLOR = tuple(1 / np.array([720, 120, 24, 6, 2, 1, 1], dtype=np.float32))
@@ -54,12 +45,6 @@ def needs(layer: list[int], width: int) -> tuple[list[tuple[int, int]], int]:
     return shapes, (2 + echoes) * LONGEST_LAG * size + (steps + 1) * LAGS
 
 
-def pack(matrix: np.ndarray, bias: np.ndarray) -> np.ndarray:
-    """The `bias` above the `matrix` (inputs, outputs), in panels of `SINGLE_LANES` columns, flattened."""
-    rows = np.pad(np.vstack([bias, matrix]), ((0, 0), (0, -len(bias) % SINGLE_LANES)))
-    return rows.reshape(len(rows), -1, SINGLE_LANES).swapaxes(0, 1).ravel()
-
-
 @jit
 def run(
     inputs: np.ndarray,
@@ -75,16 +60,14 @@ def run(
 
     No matrix has a side longer than `widest`.
     """
-    size = 3 * _BLOCK * ((widest + SINGLE_LANES - 1) // SINGLE_LANES * SINGLE_LANES)
-    blocks = aligned(np.empty(0), size // 2).view(np.float32).reshape(3, _BLOCK, -1)
-    hidden, a, b = blocks[0], blocks[1], blocks[2]
+    hidden, a, b = new_block(_BLOCK, widest), new_block(_BLOCK, widest), new_block(_BLOCK, widest)
     for row in range(len(inputs)):
         for start in range(0, inputs.shape[1], _BLOCK):
             count, first = min(_BLOCK, inputs.shape[1] - start), step + start
             for t in range(count):
                 for i in range(inputs.shape[2]):
                     a[t, i] = inputs[row, start + t, i]
-            rest = _dense(weights, a, inputs.shape[2], hidden, width, count), pasts[row]
+            rest = dense(weights, a, inputs.shape[2], hidden, width, count), pasts[row]
             for kind, steps, third, fourth in layers:
                 if kind == CONVOLUTION:
                     rest = _convolution(*rest, hidden, a, b, width, count, first, steps, third, fourth)
@@ -92,8 +75,8 @@ def run(
                     rest = _context(*rest, hidden, a, b, width, count, first, steps)
                 else:
                     rest = _comb(*rest, hidden, a, b, width, count, first, steps, third, fourth)
-            _rectify(hidden, width, count)
-            _dense(rest[0], hidden, width, a, outputs.shape[2], count)
+            rectify(hidden, width, count)
+            dense(rest[0], hidden, width, a, outputs.shape[2], count)
             for t in range(count):
                 for i in range(outputs.shape[2]):
                     outputs[row, start + t, i] = a[t, i]
@@ -122,14 +105,14 @@ def _convolution(
             store(a, at + 2 * width, now)
             store(past, oldest + i, now)
             store(hidden, at, centre if looks_ahead else now)
-    _rectify(a, 3 * width, 0 if is_gated else count)
-    weights = _dense(weights, a, 3 * width, b, width, count)
+    rectify(a, 3 * width, 0 if is_gated else count)
+    weights = dense(weights, a, 3 * width, b, width, count)
     if is_gated:
         for t in range(count):
             for i in range(0, width // 2, SINGLE_LANES):
                 at = t * a.shape[1] + i
                 store(a, at, load(b, at) * _sigmoid(load(b, at + width // 2)))
-        weights = _dense(weights, a, width // 2, b, width, count)
+        weights = dense(weights, a, width // 2, b, width, count)
     _add(hidden, b, width, count)
     return weights, past[2 * dilation * width :]
 
@@ -146,10 +129,10 @@ def _context(
     first: int,
     steps: int,
 ) -> Rest:
-    weights = _dense(weights, hidden, width, a, width // 4, count)
-    _rectify(a, width // 4, count)
+    weights = dense(weights, hidden, width, a, width // 4, count)
+    rectify(a, width // 4, count)
     past = _moving_mean(past, a, width // 4, count, first, steps)
-    weights = _dense(weights, a, width // 4, b, 2 * width, count)
+    weights = dense(weights, a, width // 4, b, 2 * width, count)
     for t in range(count):
         for at in range(t * a.shape[1], t * a.shape[1] + width, SINGLE_LANES):
             store(hidden, at, fma(load(hidden, at), splat(_TWO) * _sigmoid(load(b, at)), load(b, at + width)))
@@ -170,7 +153,7 @@ def _comb(
     size: int,
     echoes: int,
 ) -> Rest:
-    weights = _dense(weights, hidden, width, a, 2 * size, count)
+    weights = dense(weights, hidden, width, a, 2 * size, count)
     line, sounds = np.zeros(_PRODUCTS + _BLOCK + SINGLE_LANES, np.float32), a[:, size : 2 * size].copy()
     b[:] = 0
     for channel in range(size):
@@ -181,7 +164,7 @@ def _comb(
             for lag in range(0, _PRODUCTS, SINGLE_LANES):
                 at = t * b.shape[1] + lag
                 store(b, at, fma(splat(line[2 * LONGEST_LAG + t]), load(line, t + lag), load(b, at)))
-    weights = _dense(weights, b, _PRODUCTS, a, LAGS, count)
+    weights = dense(weights, b, _PRODUCTS, a, LAGS, count)
     past = _moving_mean(past, a, LAGS, count, first, steps)
     _weigh_lags(a, b, count)
     for column in range(echoes * size):
@@ -191,7 +174,7 @@ def _comb(
         _echoes(a, line, b, LAGS + 1 + column, count)
         for t in range(count):
             sounds[t, column % size] = b[t, LAGS + 1 + column]
-    weights = _dense(weights, b, LAGS + 1 + echoes * size, a, width, count)
+    weights = dense(weights, b, LAGS + 1 + echoes * size, a, width, count)
     _add(hidden, a, width, count)
     return weights, past
 
@@ -252,73 +235,10 @@ def _moving_mean(
 
 
 @jit
-def _dense(
-    weights: np.ndarray, x: np.ndarray, inputs: int, y: np.ndarray, outputs: int, count: int
-) -> np.ndarray:
-    """y = x W + bias, five rows at a time, and two panels at a time where the registers hold their sums."""
-    size, stride, flat = (1 + inputs) * SINGLE_LANES, np.uint64(x.shape[1]), x.ravel()
-    panels = (outputs + SINGLE_LANES - 1) // SINGLE_LANES
-    paired = panels // 2 * 2 if HAS_MANY_REGISTERS else 0
-    for panel in range(0, paired, 2):
-        for t in range(0, count, _ROWS):
-            left, right = _five(load(weights, panel * size)), _five(load(weights, (panel + 1) * size))
-            for i in range(inputs):
-                factors, at = _column(flat, np.uint64(t * x.shape[1] + i), stride), (1 + i) * SINGLE_LANES
-                left = _add_products(left, load(weights, panel * size + at), factors)
-                right = _add_products(right, load(weights, (panel + 1) * size + at), factors)
-            _store_rows(y, t, panel, left)
-            _store_rows(y, t, panel + 1, right)
-    for panel in range(paired, panels):
-        for t in range(0, count, _ROWS):
-            sums = _five(load(weights, panel * size))
-            for i in range(inputs):
-                factors, at = _column(flat, np.uint64(t * x.shape[1] + i), stride), (1 + i) * SINGLE_LANES
-                sums = _add_products(sums, load(weights, panel * size + at), factors)
-            _store_rows(y, t, panel, sums)
-    return weights[panels * size :]
-
-
-@jit(inline="always")
-def _five(vector: Any) -> Any:
-    return vector, vector, vector, vector, vector
-
-
-@jit(inline="always")
-def _column(flat: np.ndarray, at: int, stride: int) -> Any:
-    third = at + stride + stride
-    a, b, c = splat(flat[at]), splat(flat[at + stride]), splat(flat[third])
-    return a, b, c, splat(flat[third + stride]), splat(flat[third + stride + stride])
-
-
-@jit(inline="always")
-def _add_products(sums: Any, w: Any, x: Any) -> Any:
-    return (
-        fma(w, x[0], sums[0]),
-        fma(w, x[1], sums[1]),
-        fma(w, x[2], sums[2]),
-        fma(w, x[3], sums[3]),
-        fma(w, x[4], sums[4]),
-    )
-
-
-@jit(inline="always")
-def _store_rows(y: np.ndarray, t: int, panel: int, rows: Any) -> None:
-    for n in range(_ROWS):
-        store(y, (t + n) * y.shape[1] + panel * SINGLE_LANES, rows[n])
-
-
-@jit
 def _add(x: np.ndarray, addend: np.ndarray, width: int, count: int) -> None:
     for t in range(count):
         for at in range(t * x.shape[1], t * x.shape[1] + width, SINGLE_LANES):
             store(x, at, load(x, at) + load(addend, at))
-
-
-@jit
-def _rectify(x: np.ndarray, width: int, count: int) -> None:
-    for t in range(count):
-        for at in range(t * x.shape[1], t * x.shape[1] + width, SINGLE_LANES):
-            store(x, at, _at_least(load(x, at), _ZERO))
 
 
 @jit(inline="always")
@@ -326,17 +246,11 @@ def _on_grid(value: float, grid: float) -> float:
     return np.rint(value * grid) / grid
 
 
-@jit(inline="always")
-def _at_least(vector: Any, least: float) -> Any:
-    """NaN stays NaN."""
-    return where_above(splat(least), vector, splat(least), vector)
-
-
 @jit
 def _exp(vector: Any) -> Any:
     """exp(x / 64) by its series, to the 64th power. It is good to 1e-5, and holds x within 20 of zero."""
     zero, most = splat(_ZERO), np.float32(20)
-    x = (zero - _at_least(zero - _at_least(vector, -most), -most)) * splat(np.float32(1 / 64))
+    x = (zero - at_least(zero - at_least(vector, -most), -most)) * splat(np.float32(1 / 64))
     power = zero
     for coefficient in _TAYLOR:
         power = fma(power, x, splat(coefficient))

@@ -13,6 +13,7 @@ from typing import Any
 import numpy as np
 
 from fpcg_ml.kernels import frame_layers
+from fpcg_ml.kernels.dense import joined, pack
 from fpcg_ml.kernels.frame_layers import FRAMES_PER_STEP
 from fpcg_ml.kernels.onnx_session import session_for
 from fpcg_ml.kernels.simd import SINGLE_LANES
@@ -54,10 +55,10 @@ class PlannedNetwork:
             raise ValueError("The kernels cannot take these sizes.")
         places = np.reshape(plan["places"], (len(shapes), 2)).tolist()
         packed = [
-            frame_layers.pack(_tensor(model, matrix, shape), _tensor(model, bias, shape[1:]))
+            pack(_tensor(model, matrix, shape), _tensor(model, bias, shape[1:]))
             for shape, (matrix, bias) in zip(shapes, places, strict=True)
         ]
-        self._weights, self._widest = _on_cache_line(np.concatenate(packed)), int(np.max(shapes))
+        self._weights, self._widest = joined(packed), int(np.max(shapes))
 
     def __reduce__(self) -> tuple[Any, ...]:
         return planned_network, (self._model,)
@@ -82,10 +83,3 @@ def planned_network(model: bytes) -> PlannedNetwork | None:
 
 def _tensor(model: bytes, place: int, shape: tuple[int, ...]) -> np.ndarray:
     return np.frombuffer(model, "<f4", math.prod(shape), place).reshape(shape)
-
-
-def _on_cache_line(values: np.ndarray) -> np.ndarray:
-    memory = np.empty(len(values) + SINGLE_LANES, dtype=np.float32)
-    start = -memory.ctypes.data // 4 % SINGLE_LANES
-    memory[start : start + len(values)] = values
-    return memory[start : start + len(values)]

@@ -75,8 +75,8 @@ class LearnedDetector(SoundDetector):
         return TwoHeartsWatch(self.twin_network, self.two_hearts_above, self.network_delay_frames)
 
     def _listen_ahead(self, state: Any, chunk: Signals) -> None:
-        """Run the network on a chunk that `process` gets later. Another thread may process earlier ones."""
-        state.memory.ahead.append(self._heard(state.memory, chunk, False))
+        if type(self).process is SoundDetector.process:  # A subclass may change its chunks there.
+            state.memory.ahead.append(self._heard(state.memory, chunk, False))
 
     def _hops(self, state: Any, chunk: Signals, final: bool) -> Iterator[Hop]:
         memory, hop = state.memory, round(self.hop_s * FRAME_HZ)

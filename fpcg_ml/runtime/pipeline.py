@@ -14,7 +14,6 @@ from fpcg_ml.errors import FpcgError
 from fpcg_ml.recording import Layout, Recording
 from fpcg_ml.rhythm.checks.stage import BeatCheck
 from fpcg_ml.rhythm.coincidence import CoincidenceWatch
-from fpcg_ml.rhythm.learned import LearnedDetector
 from fpcg_ml.rhythm.rate import IntervalRate
 from fpcg_ml.runtime.lead_in import ExtractorStream
 from fpcg_ml.stages import (
@@ -187,13 +186,10 @@ class PipelineStream:
 
     def _push_on_two_threads(self, chunks: Iterable[np.ndarray]) -> Iterator[Output]:
         """As `map(self.push, chunks)`, but the first stages work ahead while the others have a chunk."""
-        detector = self.pipeline.detector
 
         def ahead(raw: np.ndarray) -> tuple[Signals, list[Notice]]:
             signals, notices = self._extract(raw)
-            # Beside a chest channel the extractors are half of the work. A subclass may change its chunks.
-            if type(detector) is LearnedDetector and not self.layout.thoracic:
-                detector._listen_ahead(self._detector, signals)
+            self.pipeline.detector._listen_ahead(self._detector, signals)
             return signals, notices
 
         with ThreadPoolExecutor(1, "extractors") as helper:

@@ -12,6 +12,7 @@ import numpy as np
 import psutil
 import pytest
 
+from fpcg_ml.catalog import instantiate
 from fpcg_ml.cli.main import main
 from fpcg_ml.formats import read_recording
 from fpcg_ml.formats.daemon_log import read_events
@@ -43,8 +44,14 @@ def has_ended(process):
         return True
 
 
-def test_streams_that_step_together_get_the_bits_of_single_ones(recording):
-    pipeline = build_pipeline(recording.layout)
+@pytest.mark.parametrize("is_own_graph", [False, True])
+def test_streams_that_step_together_get_the_bits_of_single_ones(recording, is_own_graph):
+    canceller = instantiate("model", "learned_canceller")
+    if is_own_graph:
+        canceller = replace(canceller, mixing=canceller.mixing.replace(b"cell_sum", b"cell_own"))
+    pipeline = build_pipeline(
+        recording.layout, replace(instantiate("model", "learned_mask"), canceller=canceller)
+    )
     signals = [recording.signals[:, first : first + 12_000] for first in (0, 5000, 9000)]
     monitors, together = [Monitor(pipeline, recording.layout) for _ in signals], []
     for chunks in zip(*(np.split(each, 40, axis=1) for each in signals), strict=True):
@@ -56,7 +63,7 @@ def test_streams_that_step_together_get_the_bits_of_single_ones(recording):
         np.testing.assert_array_equal(np.hstack([step.fetal for step in steps]), alone.fetal)
         beats_s = [time_s for step in steps for time_s in of_type(step.events, "beat")]
         assert beats_s == of_type(alone.events, "beat") != []
-    assert session_for(pipeline.extractors[0].canceller[0].mixing).batches[3]
+    assert bool(session_for(canceller.mixing).batches[3]) == is_own_graph
 
 
 @pytest.mark.parametrize("sensor", ["acoustic", "interferometer", "piezo", "ecg"])

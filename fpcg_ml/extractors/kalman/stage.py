@@ -4,7 +4,6 @@
 """
 
 from dataclasses import dataclass, field, fields
-from typing import Any
 
 import numpy as np
 
@@ -12,9 +11,9 @@ from fpcg_ml.errors import FpcgError
 from fpcg_ml.extractors.canceller import is_between, require, require_reference
 from fpcg_ml.extractors.kalman import kalman_blend, kalman_filters, spectra
 from fpcg_ml.extractors.kalman.kalman_state import HELD, Row, Rules, new_row, new_sliding, rules_from
+from fpcg_ml.extractors.kalman.networks import Networks
 from fpcg_ml.extractors.kalman.spectra import BINS, BLOCK, FRAMES, HOP, LAG_BLOCKS
 from fpcg_ml.kernels.jit import jit
-from fpcg_ml.kernels.onnx_session import session_for
 from fpcg_ml.stages import RATE_HZ, Extractor, Signals
 
 MAX_REFERENCES = 8
@@ -29,7 +28,7 @@ class _State:
     rows: list[Row]
     sliding: np.ndarray
     wanted: np.ndarray
-    networks: "_Networks | None"
+    networks: Networks | None
     empty: Signals
     waiting: list[Signals]
     """Input from the next output sample on. A stream starts with `_LAG` samples of silence."""
@@ -86,7 +85,7 @@ class KalmanCanceller(Extractor):
     def lookahead_s(self) -> float:
         return spectra.LATENCY / RATE_HZ
 
-    def _networks(self) -> "_Networks | None":
+    def _networks(self) -> Networks | None:
         return None
 
     def start(self, empty: Signals) -> _State:
@@ -154,40 +153,8 @@ class LearnedCanceller(KalmanCanceller):
                 "The learned canceller needs ONNX files: give steering and mixing as {_file_: PATH}."
             )
 
-    def _networks(self) -> "_Networks":
-        return _Networks(self.steering, self.mixing)
-
-
-class _Networks:
-    """Runs the sessions on a row's buffers."""
-
-    def __init__(self, steering: bytes, mixing: bytes) -> None:
-        self._steering, self._mixing = session_for(steering), session_for(mixing)
-        row = new_row(1)
-        _require_fit(
-            self._steering, "steering", self._steering_inputs(row), (row.log_factor, row.steps, row.memory)
-        )
-        _require_fit(self._mixing, "mixing", {"features": row.features}, (row.mix_steps,))
-
-    @staticmethod
-    def _steering_inputs(row: Row) -> dict[str, np.ndarray]:
-        return {"cells": row.cells, "summary": row.summary, "memory": row.memory}
-
-    def steer(self, row: Row) -> None:
-        row.log_factor[:], row.steps[:], row.memory[:] = self._steering.run(None, self._steering_inputs(row))
-
-    def mix(self, row: Row) -> None:
-        row.mix_steps[:] = self._mixing.run(None, {"features": row.features})[0]
-
-
-def _require_fit(
-    session: Any, name: str, inputs: dict[str, np.ndarray], outputs: tuple[np.ndarray, ...]
-) -> None:
-    # The first axis is the batch, which older files fix at 1.
-    takes = {port.name: (1, *port.shape[1:]) for port in session.get_inputs()}
-    gives = [(1, *port.shape[1:]) for port in session.get_outputs()]
-    if takes != {key: value.shape for key, value in inputs.items()} or gives != [x.shape for x in outputs]:
-        raise FpcgError(f"This ONNX model is not the learned canceller's {name} network. Check the config.")
+    def _networks(self) -> Networks:
+        return Networks(self.steering, self.mixing)
 
 
 def _step(state: _State, window: np.ndarray, valid: np.ndarray, fetal: np.ndarray) -> None:

@@ -20,9 +20,9 @@ from fpcg_ml.extractors.kalman.kalman_constants import (
     MEMORY,
     MIX_FEATURES,
 )
+from fpcg_ml.extractors.kalman.networks import MIXING, STEERING, Shapes
 from fpcg_ml.extractors.kalman.spectra import BINS, FRAMES
 
-_WIDTH = 16
 _UNIT = 2.0**-4
 """Weights are trained in this unit, so that one learning rate suits them and the rules."""
 _OUTPUT_UNIT = 2.0**-2
@@ -32,7 +32,7 @@ _GRID = f"{FRAMES},{BINS}"
 class _Network(nn.Module):
     """Convolutions over (frames, bins) in float32. Those named `out_*` start at zero."""
 
-    shapes: ClassVar[dict[str, tuple[int, int, int, int]]]
+    shapes: ClassVar[Shapes]
     graph: ClassVar[str]
 
     def __init__(self) -> None:
@@ -77,15 +77,7 @@ class _Network(nn.Module):
 class Steering(_Network):
     """From a block's errors: a log factor on each cell's noise, and steps for the filters' controls."""
 
-    shapes: ClassVar = {
-        "local": (_WIDTH, CELL_FEATURES, 3, 3),
-        "gate": (MEMORY, 2 * _WIDTH + BLOCK_FEATURES + MEMORY, 1, 1),
-        "write": (MEMORY, 2 * _WIDTH + BLOCK_FEATURES + MEMORY, 1, 1),
-        "context": (_WIDTH, MEMORY, 1, 1),
-        "cell": (_WIDTH, _WIDTH, 1, 1),
-        "out_noise": (1, _WIDTH, 3, 3),
-        "out_controls": (CONTROLS, MEMORY, 1, 1),
-    }
+    shapes = STEERING
     graph = f"""
         steering (float[n,{CELL_FEATURES},{_GRID}] cells, float[n,{BLOCK_FEATURES},1,1] summary,
                   float[n,{MEMORY},1,1] memory)
@@ -125,13 +117,7 @@ class Steering(_Network):
 class Mixing(_Network):
     """From the candidates' errors: steps for their logits and the mask's log strength, in each cell."""
 
-    shapes: ClassVar = {
-        "cell": (_WIDTH, MIX_FEATURES, 1, 1),
-        "frame": (_WIDTH, _WIDTH, 3, 1),
-        "block": (_WIDTH, _WIDTH, 1, 1),
-        "local": (_WIDTH, _WIDTH, 3, 3),
-        "out_steps": (CANDIDATES + 1, _WIDTH, 1, 1),
-    }
+    shapes = MIXING
     graph = f"""
         mixing (float[n,{MIX_FEATURES},{_GRID}] features) => (float[n,{CANDIDATES + 1},{_GRID}] steps) {{
             cell_sum = Conv (features, cell_w, cell_b)

@@ -177,10 +177,10 @@ def _loudness(amplitudes: np.ndarray) -> np.ndarray:
             level += amplitude[frame]
         scale = len(amplitude) / level if level > 0 else 0.0
         for frame in range(len(amplitude)):
-            total[frame + 1] += scale * amplitude[frame]
+            total[np.uint64(frame + 1)] += scale * amplitude[frame]
     smoothed = np.empty(amplitudes.shape[1])
     for frame in range(len(smoothed)):
-        smoothed[frame] = total[frame] + total[frame + 1] + total[frame + 2]
+        smoothed[frame] = total[frame] + total[np.uint64(frame + 1)] + total[np.uint64(frame + 2)]
     return smoothed
 
 
