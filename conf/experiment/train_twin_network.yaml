@@ -9,4 +9,4 @@ detector:
   task: fpcg_ml.training.tasks.learned_detector.TwinTask
 data: {drawn_for: twins}
 fit: {lr: 0.002}
-trainer: {max_epochs: 14}
+trainer: {max_epochs: 48}

@@ -130,7 +130,9 @@ class BeatNetwork(FrameNetwork):
 
 
 class TwinNetwork(BeatNetwork):
-    """From `TwinFeatures` to logits for the S1, the S2 and the presence of a second fetal heart."""
+    """From `TwinFeatures` to logits for the S1, the S2 and the presence of a fetus that the beat network
+    does not follow, and for there being twins. The fifth logit is unused.
+    """
 
     _INPUTS = TWIN_FEATURES
 

@@ -22,6 +22,7 @@ EVENT_S = 30
 _SAMPLES = DURATION_S * RATE_HZ
 _SYSTOLE_S = 0.175
 _ARRAY_S = 21
+_MATERNAL_BPM = {"near": (110, 145), "twice": (62, 80), "vanishing": (115, 160), "tachycardic": (105, 160)}
 _MICROPHONE = Layout(RATE_HZ, ("abdomen",), (0,))
 _PAIR = Layout(RATE_HZ, ("chest", "abdomen"), (1,), (0,))
 _NO_FETUS = Truth(beats_s=np.empty(0))
@@ -49,12 +50,11 @@ def beside_mother(fetuses: Sequence[Donor], kind: str, count: int) -> Iterator[R
         kind: `crossing` slows the fetus through her rate at `EVENT_S`, by 1 to 3 bpm a second. `near` and
             `twice` keep its baseline within 3 bpm of her rate, or of twice her rate. `vanishing` silences
             it at `EVENT_S` beside a fast mother. In `overheard` the chest hears it 10 to 20 dB under her.
+            In `tachycardic` she has any rate of 105 to 160 bpm.
     """
     for seed in range(count):
         rng = np.random.default_rng([seed, len(kind)])
-        her_bpm = rng.uniform(
-            *{"near": (110, 145), "twice": (62, 80), "vanishing": (115, 160)}.get(kind, (75, 110))
-        )
+        her_bpm = rng.uniform(*_MATERNAL_BPM.get(kind, (75, 110)))
         her_s, chest = _simulated_mother(rng, her_bpm)
         baseline_bpm = {"near": her_bpm, "twice": 2 * her_bpm}.get(kind, 140) + rng.uniform(-3, 3)
         # This pattern has no accelerations, which would carry the fetus away from her.
@@ -69,6 +69,17 @@ def beside_mother(fetuses: Sequence[Donor], kind: str, count: int) -> Iterator[R
         recording = _pair(rng, chest, fetal, Truth(beats_s=beats_s, maternal_beats_s=her_s))
         recording.signals[0] += overheard * fetal
         yield recording
+
+
+def beside_adults(fetuses: Sequence[Donor], adults: Iterable[Recording]) -> Iterator[Recording]:
+    """Real fetal beats on a simulated rhythm, up to 5 dB under a loop of each real adult."""
+    for seed, adult in enumerate(adults):
+        rng = np.random.default_rng([seed, 1])
+        hers = np.resize(resampled(adult.signals[0], adult.layout.fs, RATE_HZ), _SAMPLES)
+        beats_s = fetal_rhythm(rng, DURATION_S, "tachycardia", rng.uniform(120, 160)).beats_s
+        sounds = np.array([_replayed(fetuses[seed % len(fetuses)], beats_s), hers])
+        sound = (1, 10 ** (rng.uniform(0, 5) / 20)) @ (sounds / noise.band_rms(sounds, RATE_HZ))
+        yield Recording(sound[None], _MICROPHONE, truth=Truth(beats_s=beats_s))
 
 
 def irregular(fetuses: Sequence[Donor], kind: str, seeds: int = 2) -> Iterator[Recording]:

@@ -25,6 +25,7 @@ from fpcg_ml.studies.result import StudyResult
 PARTS = ("mother_alone", "beside_mother", "irregular", "two_hearts", "offline")
 _SPEEDS = (1.0, 1.4, 1.7)
 _RECORDS = 9
+_WRONG_BPM = 8.0
 Row = dict[str, Any]
 
 
@@ -111,13 +112,26 @@ class _Bench:
             groups[f"{name}, with a chest"] = pairs
             if level_db != -6:
                 groups[f"{name}, under a mother"] = map(cases.without_chest, pairs)
-        beside_fast = cases.beside_mother(self._fetuses, "near", _RECORDS)
-        groups["one fetus, under a mother at its rate"] = map(cases.without_chest, beside_fast)
+        beside_fast = {
+            f"one fetus, under a {name}": list(map(cases.without_chest, recordings))
+            for name, recordings in (
+                ("mother at its rate", cases.beside_mother(self._fetuses, "near", 5 * _RECORDS)),
+                ("fast mother", cases.beside_mother(self._fetuses, "tachycardic", 5 * _RECORDS)),
+                ("runner", cases.beside_adults(self._fetuses, load_dataset("after_running", self.root))),
+            )
+        }
+        groups |= beside_fast
         groups |= {f"one fetus, {name}": load_dataset(name, self.root) for name in ("fpcgdb", "sufhsdb")}
         for case, recordings in groups.items():
             outputs = self._outputs(recordings)
-            coverage = _percent([np.isfinite(output.rates.bpm) for output in outputs])
-            yield {"case": case, "records": len(outputs), "coverage %": coverage} | _warnings(outputs)
+            yield {
+                "case": case,
+                "records": len(outputs),
+                "coverage %": _percent([np.isfinite(output.rates.bpm) for output in outputs]),
+                "wrong rate %": _percent(list(map(_is_wrong, recordings, outputs)))
+                if case in beside_fast
+                else None,
+            } | _warnings(outputs)
 
     def offline(self) -> Iterator[Row]:
         groups = {name: load_dataset(name, self.root) for name in ("fpcgdb", "sufhsdb")}
@@ -164,6 +178,13 @@ class _Bench:
             unchecked.append(np.isfinite(output.rates.bpm))
             checked.append(np.isfinite(_checked_rates(pipeline, output).bpm))
         return unchecked, checked
+
+
+def _is_wrong(recording: Recording, output: Output) -> np.ndarray:
+    """(points,): where a rate shows that is far from the fetus's over three intervals."""
+    beats_s, rates = np.asarray(recording.truth.beats_s), output.rates
+    true_bpm = np.interp(rates.time_s, beats_s[2:-1], 180 / (beats_s[3:] - beats_s[:-3]))
+    return np.abs(rates.bpm - true_bpm) > _WRONG_BPM
 
 
 def _where_shown(output: Output, other: Output) -> Output:

@@ -142,6 +142,18 @@ def test_the_twin_network_is_taught_the_heart_that_the_detector_does_not_follow(
     assert not alone["targets"].any()
 
 
+@pytest.mark.parametrize(("has_chest", "taught"), [(False, 1), (True, 0)])
+def test_a_fetus_is_taught_as_missed_but_no_twin_while_the_detector_follows_the_mother(has_chest, taught):
+    mother, fetus = fetus_at(130, 0), fetus_at(160, 1)
+    always, bands = np.ones(1400, dtype=bool), subbands(mother.samples + 0.2 * fetus.samples)
+    chest = np.zeros_like(bands) if has_chest else None
+    scene = Scene(bands[None], chest, always, always, always, fetus.labels.s1_s, has_adult=True)
+    task = TwinTask(TwinNetwork(), SimpleNamespace(stage=instantiate("detector", "learned")))
+    targets = task.item(drawn_example(lambda *_: scene, None, 0))["targets"]
+    assert targets[300:, 2].mean() == pytest.approx(taught, abs=0.2)
+    assert not targets[:, 3].any()
+
+
 def test_a_single_fetus_is_at_times_joined_by_the_sounds_of_a_twin_out_of_rhythm():
     def ticking(rng):
         frames = np.arange(rng.integers(40), 1400, 40)

@@ -114,13 +114,13 @@ class Donors:
                 break
         return Track(hearts.through_microphone(rng, track.samples), track.labels)
 
-    def adult(self, rng: Rng, is_exerted: bool) -> Track:
-        """As recorded, or with her sounds moved to an adult's timing at any rate."""
-        if self._adults and not is_exerted and (rng.random() < 0.7 or not self._labelled_adults):
+    def adult(self, rng: Rng, is_exerted: bool, bpm: float | None = None) -> Track:
+        """As recorded, or with her sounds moved to an adult's timing at `bpm`, or at any rate."""
+        if self._adults and not (is_exerted or bpm) and (rng.random() < 0.7 or not self._labelled_adults):
             return self.played(rng, (0.8, 1.08))
         if not self._labelled_adults:
-            return hearts.simulated_adult(rng, is_exerted)
-        timing = hearts.adult_timing(rng, is_exerted)
+            return hearts.simulated_adult(rng, is_exerted, bpm)
+        timing = hearts.adult_timing(rng, is_exerted, bpm)
         is_swapped = self._fetuses and rng.random() < _SWAPPED_SHARE
         donors, speeds = (self._fetuses, (0.6, 0.75)) if is_swapped else (self._labelled_adults, (0.65, 1.0))
         signal = _replayed(rng, _one_of(rng, donors), timing, speeds, (-20, 0) if is_exerted else (-8, 5))

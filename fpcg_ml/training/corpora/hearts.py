@@ -33,15 +33,15 @@ def fetal_timing(rng: Rng, systole_at_140_s: float, level: float | None = None) 
     return Labels(s1_s, s1_s + np.minimum(systole_s, 0.6 * 60 / bpm) + rng.normal(0, 0.003, len(s1_s)))
 
 
-def adult_timing(rng: Rng, is_exerted: bool) -> Labels:
+def adult_timing(rng: Rng, is_exerted: bool, level: float | None = None) -> Labels:
     """A systole near 0.32 s times the root of the interval in seconds, as in CirCor's pregnant women."""
     if is_exerted:
-        bpm = rng.uniform(112, 190) - rng.uniform(0, 0.6) * _TRACE_S
+        bpm = (level or rng.uniform(112, 190)) - rng.uniform(0, 0.6) * _TRACE_S
         bpm += rng.uniform(0.3, 2) * noise.wander(rng, _TRACE_S, rng.uniform(1, 5))
         systole_s = rng.uniform(0.28, 0.36) * np.sqrt(60 / bpm.mean())
     else:
         # A fast mother is the hard case, so she is drawn more often.
-        level = rng.uniform(48, 132) if rng.random() < 0.75 else rng.uniform(100, 128)
+        level = level or (rng.uniform(48, 132) if rng.random() < 0.75 else rng.uniform(100, 128))
         bpm = level + rng.uniform(0.5, 4) * noise.wander(rng, _TRACE_S, rng.uniform(1.5, 5))
         systole_s = max(0.205, rng.uniform(0.29, 0.37) * np.sqrt(60 / max(level, 62)))
     s1_s = beat_times(rng, _TRACE_S, bpm, CLIP_S, log_uniform(rng, 0.001, 0.006))
@@ -164,8 +164,8 @@ def simulated_fetus(rng: Rng) -> Track:
     return Track(through_microphone(rng, signal), labels)
 
 
-def simulated_adult(rng: Rng, is_exerted: bool) -> Track:
-    timing = adult_timing(rng, is_exerted)
+def simulated_adult(rng: Rng, is_exerted: bool, bpm: float | None = None) -> Track:
+    timing = adult_timing(rng, is_exerted, bpm)
     s1_s, s2_s = timing.s1_s, timing.s2_s
     if not is_exerted and rng.random() < 0.2:  # or ringing itself would come to mean a fetus
         signal = sounds.render_heart(rng, sounds.draw_maternal_heart(rng), s1_s, SAMPLES, RATE_HZ)

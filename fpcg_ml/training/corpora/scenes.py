@@ -112,6 +112,7 @@ class Scenes:
             )
             for is_exerted in (False, True)
         }
+        self._fast_mothers = clips("fast mothers", 6000, partial(twins.fast_mother, donors=donors))
         self._clutter = (
             clips("clutter", 1000, disturbances.simulated_clutter),
             clips("real clutter", 1000, partial(_real_clutter, donors)),
@@ -136,6 +137,8 @@ class Scenes:
     def for_twins(self, rng: Rng, samples: int) -> Scene:
         """Any set-up. Most have a fetus at a usual rate, and half of those a second one."""
         frames, kind, has_twins = _frames(samples), rng.random(), rng.random() < 0.5
+        if rng.random() < 0.33:
+            return self._beside_fast_mother(rng, frames, has_twins and rng.random() < 0.25)
         if kind < 0.1:
             return self._one_microphone(rng, frames)
         if kind < 0.18:
@@ -200,6 +203,13 @@ class Scenes:
             mix[draw_span(rng, frames, 12.0)] *= log_uniform(rng, 0.03, 30)
         scene = _scene(rng, mix[None], None, labels, start, present)
         return replace(scene, has_adult=adult_leads or adult_beside)
+
+    def _beside_fast_mother(self, rng: Rng, frames: int, has_twins: bool) -> Scene:
+        labels, fetal, start = twins.clip(rng, self._fetuses[rng.random() < 0.65], frames, has_twins)
+        mother = self._fast_mothers.draw(rng).bands[draw_stretch(rng, frames)] * draw_spectrum(rng, 3)
+        mix = fetal + mother * (gain(rng, -5, 11) * loudness(fetal) / loudness(mother))
+        mix += self._noise(rng, frames) * (rms_by_band(mix) * draw_spectrum(rng, 4) * gain(rng, -32, -8))
+        return _scene(rng, mix[None], None, labels, start)
 
     def _uncancelled(self, rng: Rng, frames: int, body: Body, other: Body, usual_db: float = -8) -> Scene:
         """One body's mother with another's fetus, as the sensors give them."""

@@ -6,19 +6,26 @@ from typing import TypeVar
 
 import numpy as np
 
+from fpcg_ml.simulate import noise
+from fpcg_ml.simulate.body import through_body
+from fpcg_ml.stages import RATE_HZ
+from fpcg_ml.training.corpora import hearts
 from fpcg_ml.training.corpora.bodies import Body, Separated
 from fpcg_ml.training.corpora.clips import (
     FRAMES,
+    SAMPLES,
     Clip,
     Labels,
     Pool,
     Rng,
+    Track,
     draw_spectrum,
     draw_stretch,
     gain,
     loudness,
     rms_by_band,
 )
+from fpcg_ml.training.corpora.donors import Donors
 
 _Heard = TypeVar("_Heard", Clip, Body, Separated)
 _SECOND_DB = (-7, 1)
@@ -48,6 +55,14 @@ def separated(rng: Rng, pool: Pool[Separated], has_twins: bool) -> Separated:
     rows = min(len(first.abdominal), len(second.abdominal))
     abdominal = first.abdominal[:rows] + _beside(rng, first.abdominal, second.abdominal[:rows], has_twins)
     return replace(first, abdominal=abdominal, labels=_labels(first, second, has_twins))
+
+
+def fast_mother(rng: Rng, donors: Donors) -> Track:
+    """What passes most easily for a twin: an adult at a fetal rate, as with a fever or in labour."""
+    make, is_exerted = donors.adult if rng.random() < 0.35 else hearts.simulated_adult, rng.random() < 0.5
+    sound = noise.unit_rms(make(rng, is_exerted, rng.uniform(110, 190 if is_exerted else 165)).samples)
+    breath = noise.breathing(rng, SAMPLES, RATE_HZ, rng.uniform(12, 25))
+    return Track(through_body(rng, sound, RATE_HZ, breath) if rng.random() < 0.6 else sound)
 
 
 def _draw(rng: Rng, pool: Pool[_Heard], suits: Callable[[Labels], bool], but: _Heard | None = None) -> _Heard:

@@ -27,6 +27,10 @@ from fpcg_ml.training.tasks.base import Batch, Defaults, Task
 _TARGET_WIDTH_S = 0.017
 _WEIGHTS = np.array([1.0, 0.5, 0.35, 0.2, 0.2], dtype=np.float32)
 """Of S1, S2, the presence of a fetus, that of a second one, and that of an adult with no fetus."""
+_TWIN_WEIGHTS = (1.0, 0.5, 0.35, 0.35)
+_MOTHER_AS_TWIN_COST = 4.0
+_MISSED_SHARE, _FOLLOWED_SHARE = 0.45, 0.65
+"""A third of the mother's beats fall on a fetal sound by chance. Shares in between give no loss."""
 _INTERVAL_WEIGHT = 0.02
 _TWINS_HEARD_FRAMES = 3 * FRAME_HZ
 _CALIBRATION_SCENES = 1500
@@ -108,8 +112,9 @@ class LearnedDetectorTask(Task):
 
 
 class TwinTask(LearnedDetectorTask):
-    """The same loss, for the fetus that the detector's own network does not follow at the time.
+    """The same loss, for a fetus that the detector's own network does not follow at the time.
 
+    That is a twin, or the only fetus while that network follows the mother. The fourth logit tells which.
     From scratch, the twin network starts as a copy of that one, which stays as it is.
     """
 
@@ -127,17 +132,23 @@ class TwinTask(LearnedDetectorTask):
         logits = NetworkStream(stage.network, "beat", (BEAT_FEATURES,)).push(features[None])[0, delay:]
         time_s, present = np.arange(len(logits)) / FRAME_HZ, scene.present[:-delay]
         targets, weights = np.zeros((2, len(logits), len(_WEIGHTS)), dtype=np.float32)
-        weights[:, :3], lags = _WEIGHTS[:3], np.zeros(len(logits))
+        weights[:, :4], known = _TWIN_WEIGHTS, scene.known[:-delay]
+        hearts = (scene.s1_s, scene.s2_s), scene.twin_s or (scene.s1_s, scene.s2_s)
+        bumps = np.array([[_bumps(time_s, sounds_s) for sounds_s in heart] for heart in hearts])
+        followed = uniform_filter1d(bumps.sum(axis=1) * expit(logits[:, :2]).sum(axis=1), 2 * FRAME_HZ)
+        is_first, is_missed = followed[0] < followed[1], present & (scene.twin_s is not None)
         if scene.twin_s is not None:
-            hearts = (scene.s1_s, scene.s2_s), scene.twin_s
-            bumps = np.array([[_bumps(time_s, sounds_s) for sounds_s in heart] for heart in hearts])
-            followed = uniform_filter1d(bumps.sum(axis=1) * expit(logits[:, :2]).sum(axis=1), 2 * FRAME_HZ)
-            is_first = followed[0] < followed[1]
-            targets[:, :2], targets[:, 2] = np.where(is_first, *bumps).T, 1
-            targets *= present[:, None]
-            weights[~scene.known[:-delay], :2] = weights[:_TWINS_HEARD_FRAMES, 2] = 0
-            intervals_s = np.where(is_first, *(_intervals_s(time_s, s1_s) for s1_s, _ in hearts))
-            lags = STEP_HZ * intervals_s * (present & scene.known[:-delay])
+            targets[:, 3] = present
+            weights[~known, :2] = weights[:_TWINS_HEARD_FRAMES, 2:] = 0
+        elif scene.chest is None and scene.has_adult:
+            share = _share_on_fetus(bumps[0], expit(logits[:, 0]))
+            is_following = present & (logits[:, 2] > -1)
+            is_missed = is_following & (share < _MISSED_SHARE)
+            weights[:, 3] *= _MOTHER_AS_TWIN_COST
+            weights[is_following & (share < _FOLLOWED_SHARE) & ~(is_missed & known), :3] = 0
+        targets[:, :2], targets[:, 2] = np.where(is_first, *bumps).T * is_missed[:, None], is_missed
+        intervals_s = np.where(is_first, *(_intervals_s(time_s, s1_s) for s1_s, _ in hearts))
+        lags = STEP_HZ * intervals_s * (is_missed & known)
         item = {"features": TwinFeatures().push(features[:-delay], logits), "targets": targets}
         return item | {"weights": weights, "lags": lags[::FRAMES_PER_STEP]}
 
@@ -146,6 +157,13 @@ class TwinTask(LearnedDetectorTask):
 
     def artifacts(self) -> dict[str, Any]:
         return {}
+
+
+def _share_on_fetus(bumps: np.ndarray, chances: np.ndarray) -> np.ndarray:
+    """(frames,): how much of the S1 `chances` of some 2 s lies on its `bumps` (2, frames) for S1 and S2."""
+    peaks, is_near = np.square(chances), bumps.max(axis=0) > 0.1
+    near, total = uniform_filter1d([peaks * is_near, peaks], 2 * FRAME_HZ, origin=FRAME_HZ // 2)
+    return near / (total + 1e-6)
 
 
 def _features(scene: Scene) -> np.ndarray:

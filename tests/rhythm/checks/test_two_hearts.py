@@ -1,11 +1,13 @@
 import pickle
 from dataclasses import replace
 from itertools import islice
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
 
 from fpcg_ml.catalog import instantiate
+from fpcg_ml.datasets.public import load_dataset
 from fpcg_ml.recording import Layout, Recording
 from fpcg_ml.rhythm.checks import two_hearts
 from fpcg_ml.runtime.daemon.workers.trial import warm_up
@@ -15,8 +17,8 @@ from fpcg_ml.simulate.remix import fetal_donors
 from fpcg_ml.studies import beat_check_cases as cases
 
 
-def simulated(*rates_bpm):
-    hearts = [simulate_pcg(seed, 30, baseline_bpm=bpm).truth.fetal for seed, bpm in enumerate(rates_bpm)]
+def simulated(*rates_bpm, seed=8):
+    hearts = [simulate_pcg(n, 30, baseline_bpm=bpm).truth.fetal for n, bpm in enumerate(rates_bpm, seed)]
     hiss = 0.2 * noise.band_noise(np.random.default_rng(0), 30_000, 1000, 15, 120)
     return Recording((sum(map(noise.unit_rms, hearts)) + hiss)[None], Layout(1000, ("abdomen",), (0,)))
 
@@ -29,10 +31,11 @@ def warnings_s(output):
     return [notice.time_s for notice in output.notices if notice.code == "two_hearts"]
 
 
-def scripted(logits):
+def scripted(logits, twins_logit=np.inf):
     """For each 2 s, whether the watch withholds beats and whether it warns, and its notices."""
-    watch, script, states = two_hearts.TwoHeartsWatch(b"", 0.5, 0), iter(logits), []
-    watch._mean_logit = lambda *_: next(script)
+    watch, states = two_hearts.TwoHeartsWatch(b"", 0.5, 0), []
+    answers = (np.tile([0, 0, logit, min(logit, twins_logit), 0], (1, 200, 1)) for logit in logits)
+    watch._listener = two_hearts.TwinFeatures(), SimpleNamespace(push=lambda _: next(answers))
     for _ in logits:
         watch.push(np.zeros((200, 60)), np.zeros((200, 5)))
         states.append((watch.suspects_two, watch.hears_two))
@@ -40,17 +43,27 @@ def scripted(logits):
 
 
 def test_beats_are_withheld_at_half_the_threshold_and_an_episode_warns_once():
-    (withheld, warned), notices_s = scripted([4.5] * 4 + [-1.5, 4.5] + [-1.5] * 6)
+    (withheld, warned), notices_s = scripted([9] * 4 + [-9, 9] + [-9] * 6)
     assert withheld == [False, *[True] * 10, False]
     assert warned == [*[False] * 3, *[True] * 8, False]
     assert notices_s == [8]
 
 
+def test_a_fetus_that_is_missed_for_its_mother_withholds_the_beats_with_no_warning():
+    (withheld, warned), notices_s = scripted([9] * 10, twins_logit=-9)
+    assert withheld == [False, *[True] * 9]
+    assert not any(warned)
+    assert not notices_s
+
+
 def test_a_long_time_with_one_fetus_does_not_delay_the_warning():
-    assert scripted([-1.5] * 100 + [4.5] * 4)[1] == [208]
+    assert scripted([-9] * 100 + [9] * 4)[1] == [208]
 
 
-def test_a_slight_suspicion_never_adds_up():
+def test_a_lasting_doubt_withholds_the_beats_but_never_adds_up_to_a_warning():
+    (withheld, warned), _ = scripted([1.2] * 500)
+    assert withheld.index(True) == 10
+    assert not any(warned)
     assert not np.any(scripted([0.4] * 500)[0])
 
 
@@ -63,6 +76,10 @@ def test_twins_give_one_warning_and_no_trace():
     (warned_s,) = warnings_s(output)
     assert warned_s < 17
     assert output.beats.time_s.max(initial=0) < warned_s - 4
+
+
+def test_most_simulated_twins_are_warned_of_within_half_a_minute():
+    assert sum(bool(warnings_s(analysed(simulated(130, 155, seed=2 * n)))) for n in range(20)) >= 14
 
 
 def test_a_threshold_of_one_turns_the_warning_off():
@@ -106,3 +123,16 @@ def test_two_real_fetuses_are_warned_of_and_one_is_not(real_data, has_chest, sec
     recordings = islice(cases.twins(fetuses, second_db), 3)
     outputs = map(analysed, cases.with_mother(recordings) if has_chest else recordings)
     assert sum(bool(warnings_s(output)) for output in outputs) == warned
+
+
+@pytest.mark.parametrize("kind", ["near", "tachycardic"])
+def test_a_real_fetus_under_a_louder_mother_at_a_fetal_rate_is_not_two(real_data, kind):
+    fetuses = [donor for donor in fetal_donors(real_data) if donor.beats_s is not None]
+    recordings = map(cases.without_chest, cases.beside_mother(fetuses, kind, 30))
+    assert not any(warnings_s(analysed(recording)) for recording in recordings)
+
+
+def test_a_real_fetus_under_a_real_runner_is_not_two(real_data):
+    fetuses = [donor for donor in fetal_donors(real_data) if donor.beats_s is not None]
+    recordings = cases.beside_adults(fetuses, load_dataset("after_running", real_data))
+    assert sum(bool(warnings_s(analysed(recording))) for recording in recordings) <= 1
