@@ -26,7 +26,7 @@ _BATCH = 16
 """The state of a larger batch leaves the CPU's caches, and its first stream waits for its last."""
 _BATCHES_UNDER_WAY = 2
 _LINGER_S, _CROWD = 0.03, 24
-"""A step in a batch costs a third less, so a worker with this many streams waits so long for one to fill."""
+"""A batch shares its messages and its ONNX calls, so a worker with this many streams waits for one."""
 _OVERLOADED_S = 0.5
 _LONGEST_HANDICAP_S = 5.0
 _ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
