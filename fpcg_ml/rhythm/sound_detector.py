@@ -185,7 +185,7 @@ class SoundDetector(Detector):
             frame = int(path[beat])
             if frame - state.last_beat < decoder.intervals[0] - 2:
                 continue
-            if (state.twins and state.twins.suspects_two) or not state.valid[frame - state.frames]:
+            if (state.twins and state.twins.misses_a_fetus) or not state.valid[frame - state.frames]:
                 state.doubtful = []
                 continue
             quality, near = self._quality(state.cues, rows, beat), path[max(0, beat - 2) : beat + 3]

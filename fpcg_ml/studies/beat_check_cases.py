@@ -78,8 +78,8 @@ def beside_adults(fetuses: Sequence[Donor], adults: Iterable[Recording]) -> Iter
         hers = np.resize(resampled(adult.signals[0], adult.layout.fs, RATE_HZ), _SAMPLES)
         beats_s = fetal_rhythm(rng, DURATION_S, "tachycardia", rng.uniform(120, 160)).beats_s
         sounds = np.array([_replayed(fetuses[seed % len(fetuses)], beats_s), hers])
-        sound = (1, 10 ** (rng.uniform(0, 5) / 20)) @ (sounds / noise.band_rms(sounds, RATE_HZ))
-        yield Recording(sound[None], _MICROPHONE, truth=Truth(beats_s=beats_s))
+        gains = np.array([1, 10 ** (rng.uniform(0, 5) / 20)])
+        yield Recording(_mixed(sounds, gains), _MICROPHONE, truth=Truth(beats_s=beats_s))
 
 
 def irregular(fetuses: Sequence[Donor], kind: str, seeds: int = 2) -> Iterator[Recording]:
@@ -102,7 +102,7 @@ def twins(fetuses: Sequence[Donor], second_db: float, seeds: int = 4) -> Iterato
         rng = np.random.default_rng(number)
         sounds = np.array([fetal_excerpt(rng, each, _SAMPLES, labelled=False)[0] for each in pair])
         gains = rng.permutation([1, 10 ** (second_db / 20)])
-        yield Recording((gains @ (sounds / noise.band_rms(sounds, RATE_HZ)))[None], _MICROPHONE)
+        yield Recording(_mixed(sounds, gains), _MICROPHONE)
 
 
 def with_mother(recordings: Iterable[Recording]) -> Iterator[Recording]:
@@ -121,6 +121,11 @@ def _simulated_mother(rng: np.random.Generator, bpm: float) -> tuple[np.ndarray,
     """Her beat times (s), and her sound on the chest."""
     beats_s = maternal_rhythm(rng, DURATION_S, bpm).beats_s
     return beats_s, render_heart(rng, draw_maternal_heart(rng), beats_s, _SAMPLES, RATE_HZ)
+
+
+def _mixed(sounds: np.ndarray, gains: np.ndarray) -> np.ndarray:
+    """(1, time): `sounds` (hearts, time), made equally loud and then added with these `gains`."""
+    return (gains @ (sounds / noise.band_rms(sounds, RATE_HZ)))[None]
 
 
 def _faster(sounds: np.ndarray, speed: float) -> np.ndarray:

@@ -44,7 +44,7 @@ class TwoHeartsWatch:
         self._notices: list[Notice] = []
 
     @property
-    def suspects_two(self) -> bool:
+    def misses_a_fetus(self) -> bool:
         return self._missed > _SUSPECT_SHARE * self._threshold
 
     def push(self, features: np.ndarray, logits: np.ndarray) -> None:

@@ -133,21 +133,23 @@ class TwinTask(LearnedDetectorTask):
         time_s, present = np.arange(len(logits)) / FRAME_HZ, scene.present[:-delay]
         targets, weights = np.zeros((2, len(logits), len(_WEIGHTS)), dtype=np.float32)
         weights[:, :4], known = _TWIN_WEIGHTS, scene.known[:-delay]
-        hearts = (scene.s1_s, scene.s2_s), scene.twin_s or (scene.s1_s, scene.s2_s)
-        bumps = np.array([[_bumps(time_s, sounds_s) for sounds_s in heart] for heart in hearts])
-        followed = uniform_filter1d(bumps.sum(axis=1) * expit(logits[:, :2]).sum(axis=1), 2 * FRAME_HZ)
-        is_first, is_missed = followed[0] < followed[1], present & (scene.twin_s is not None)
+        bumps = np.array([_bumps(time_s, sounds_s) for sounds_s in (scene.s1_s, scene.s2_s)])
+        intervals_s, is_missed = _intervals_s(time_s, scene.s1_s), np.zeros(len(logits), dtype=bool)
         if scene.twin_s is not None:
-            targets[:, 3] = present
+            both = np.array([bumps, [_bumps(time_s, sounds_s) for sounds_s in scene.twin_s]])
+            followed = uniform_filter1d(both.sum(axis=1) * expit(logits[:, :2]).sum(axis=1), 2 * FRAME_HZ)
+            is_first = followed[0] < followed[1]
+            bumps = np.where(is_first, *both)
+            intervals_s = np.where(is_first, intervals_s, _intervals_s(time_s, scene.twin_s[0]))
+            targets[:, 3] = is_missed = present
             weights[~known, :2] = weights[:_TWINS_HEARD_FRAMES, 2:] = 0
         elif scene.chest is None and scene.has_adult:
-            share = _share_on_fetus(bumps[0], expit(logits[:, 0]))
+            share = _share_on_fetus(bumps, expit(logits[:, 0]))
             is_following = present & (logits[:, 2] > -1)
             is_missed = is_following & (share < _MISSED_SHARE)
             weights[:, 3] *= _MOTHER_AS_TWIN_COST
             weights[is_following & (share < _FOLLOWED_SHARE) & ~(is_missed & known), :3] = 0
-        targets[:, :2], targets[:, 2] = np.where(is_first, *bumps).T * is_missed[:, None], is_missed
-        intervals_s = np.where(is_first, *(_intervals_s(time_s, s1_s) for s1_s, _ in hearts))
+        targets[:, :2], targets[:, 2] = bumps.T * is_missed[:, None], is_missed
         lags = STEP_HZ * intervals_s * (is_missed & known)
         item = {"features": TwinFeatures().push(features[:-delay], logits), "targets": targets}
         return item | {"weights": weights, "lags": lags[::FRAMES_PER_STEP]}

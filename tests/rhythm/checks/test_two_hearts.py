@@ -38,7 +38,7 @@ def scripted(logits, twins_logit=np.inf):
     watch._listener = two_hearts.TwinFeatures(), SimpleNamespace(push=lambda _: next(answers))
     for _ in logits:
         watch.push(np.zeros((200, 60)), np.zeros((200, 5)))
-        states.append((watch.suspects_two, watch.hears_two))
+        states.append((watch.misses_a_fetus, watch.hears_two))
     return np.array(states).T.tolist(), [notice.time_s for notice in watch.take_notices()]
 
 
