@@ -96,6 +96,19 @@ def store(_typing: Any, array: Any, index: Any, vector: Any) -> Any:
 
 
 @intrinsic
+def prefetch(_typing: Any, array: Any, index: Any) -> Any:
+    """Have the cache line of `index` fetched, without waiting for it. It may lie outside the array."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+        address = builder.bitcast(_address(context, builder, signature, arguments), cgutils.voidptr_t)
+        kind = ir.FunctionType(ir.VoidType(), [address.type, _INT32, _INT32, _INT32])
+        function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
+        builder.call(function, [address, _INT32(0), _INT32(3), _INT32(1)])  # to read, to keep, as data
+
+    return (types.void(array, types.intp), generate) if _vector_of(array) else None
+
+
+@intrinsic
 def splat(_typing: Any, scalar: Any) -> Any:
     """`scalar` in every lane. Only a float32 gives a vector of float32."""
     is_single = scalar == types.float32

@@ -1,4 +1,8 @@
-"""The rhythm decoder: the most likely train of beats, given evidence for a beat in each frame."""
+"""The rhythm decoder: the most likely train of beats, given evidence for a beat in each frame.
+
+A frame depends on none that is nearer than the shortest interval. So the kernels take blocks of `LANES`
+frames, each in one lane of a vector.
+"""
 
 import math
 from functools import partial
@@ -7,33 +11,40 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from fpcg_ml.kernels.jit import jit
-from fpcg_ml.kernels.simd import LANES, load, splat, store, where_above
+from fpcg_ml.kernels.simd import LANES, load, padded, prefetch, splat, store, where_above
 
 HISTORY_FRAMES = 1024
-_EARLY, _PAUSE = (0.52, 0.86), (1.14, 2.1)
-"""In running intervals."""
-_LONGEST_MAKING_UP, _MAKING_UP_COST = 1.5, 0.5
+_KEPT_FRAMES = HISTORY_FRAMES + LANES
+_MOVES = (0.52, 0.86), (1.14, 2.1), (1.0, 1.5)
+"""In running intervals: an early beat, a pause, and the pause that makes up for an early beat."""
+_EARLY, _PAUSE, _MAKING_UP = range(3)
+_MAKING_UP_COST = 0.5
 _LONGEST_PAUSE = 1.2
 """In the longest intervals."""
 _HEARD = 0.5
+_LANE_NUMBERS = np.arange(float(LANES))
 
 
 class _Tables(NamedTuple):
-    """Rings over (frame t of a beat, running interval r)."""
+    """Mostly rings over the frame t of a beat, for each running interval r."""
 
+    arriving: np.ndarray
+    """(r, LANES): V in the latest block, which the next chunk may go on with."""
     leaving: np.ndarray
-    """The score of a beat at t that the next follows at r."""
-    peaks: np.ndarray
-    """The highest score in that row of `leaving`."""
+    """(r, t): the score of a beat at t that the next follows at r. The last block repeats the first."""
     early: np.ndarray
-    """The score of an early beat at t."""
-    has_early: np.ndarray
-    """Whether that row of `early` counts."""
+    """(t, r): the score of an early beat at t."""
+    peaks: np.ndarray
+    """(t,): the highest score in `leaving`."""
     came_by: np.ndarray
-    """The best q behind `leaving`."""
-    gap: np.ndarray
-    """Frames back to the beat before; negative if that one was early, and this one makes up for it."""
-    early_gap: np.ndarray
+    """(block, r, lane): the best q behind `leaving`."""
+    is_heard: np.ndarray
+    """(t,): whether `early` and `gaps` count there."""
+    gaps: np.ndarray
+    """(t, 2, r): frames back to the beat before, from the best beat and from an early one.
+
+    Negative if the beat before was early, and this one makes up for it.
+    """
 
 
 class RhythmDecoder:
@@ -61,26 +72,41 @@ class RhythmDecoder:
         self.irregular_cost = float(irregular_cost)
         self._jump_cost = float(jump_cost)
         self._places = stiffness * np.log(self.intervals)
-        # Unlike np.zeros, this takes its pages from the system now, and not while a live frame waits.
-        zeros = partial(np.full, fill_value=0.0)
-        scores = zeros((int(_LONGEST_PAUSE * longest) + 1, len(self.intervals)))
         # A regular rhythm needs none of the tables for early beats, which are most of a stream's state.
         is_irregular, count = irregular_cost < math.inf, len(self.intervals)
+        gaps = np.arange(shortest, int(_LONGEST_PAUSE * longest) + 1 if is_irregular else longest + 1)
+        self._spans = shortest + np.array(
+            [
+                (
+                    np.searchsorted(gaps / low, self.intervals),
+                    np.searchsorted(gaps / high, self.intervals, "right"),
+                )
+                for low, high in _MOVES
+            ]
+        )
+        ring = padded.py_func(gaps[-1]) + LANES
+        # Unlike np.zeros, this takes its pages from the system now, and not while a live frame waits.
+        zeros = partial(np.full, fill_value=0.0)
         self._tables = _Tables(
-            scores,
-            zeros(len(scores)),
-            zeros((len(scores) * is_irregular, count)),
-            np.zeros(len(scores), dtype=bool),
-            zeros((HISTORY_FRAMES, count), dtype=np.min_scalar_type(count)),
-            *zeros((2, HISTORY_FRAMES * is_irregular, count), dtype=np.int16),
+            zeros((count, LANES)),
+            _rows_on_cache_lines(count, ring + LANES),
+            zeros((ring * is_irregular, count)),
+            zeros(ring),
+            zeros((_KEPT_FRAMES // LANES, count, LANES), dtype=np.min_scalar_type(count)),
+            np.zeros(_KEPT_FRAMES, dtype=bool),
+            zeros((_KEPT_FRAMES * is_irregular, 2, count), dtype=np.int16),
         )
 
     def push(self, evidence: np.ndarray) -> np.ndarray:
         """Take log-likelihood ratios (frames, intervals or 1); give the frames of the best path's beats."""
         first, self.frames = self.frames, self.frames + len(evidence)
-        return _advance(
-            evidence, first, self.intervals, self._places, self._jump_cost, self.irregular_cost, *self._tables
-        )
+        costs = self._places, self._jump_cost, self._spans, self.irregular_cost
+        return _advance(evidence, first, self.intervals, *costs, *self._tables)
+
+
+def _rows_on_cache_lines(rows: int, columns: int) -> np.ndarray:
+    memory = np.full(rows * columns + LANES, -np.inf)
+    return memory[-memory.ctypes.data // 8 % LANES :][: rows * columns].reshape(rows, columns)
 
 
 @jit
@@ -90,45 +116,56 @@ def _advance(
     intervals: np.ndarray,
     places: np.ndarray,
     jump_cost: float,
+    spans: np.ndarray,
     irregular_cost: float,
+    arriving: np.ndarray,
     leaving: np.ndarray,
-    peaks: np.ndarray,
     early: np.ndarray,
-    has_early: np.ndarray,
+    peaks: np.ndarray,
     came_by: np.ndarray,
-    gap: np.ndarray,
-    early_gap: np.ndarray,
+    is_heard: np.ndarray,
+    gaps: np.ndarray,
 ) -> np.ndarray:
-    count, ring, end = len(intervals), len(leaving), first + len(evidence)
-    arriving, heard, by_lane = np.empty(count), np.empty(count), np.zeros((3, count, LANES))
-    # A frame depends on none that is nearer than the shortest interval, so several share a vector.
-    for start in range(first, end, min(LANES, intervals[0])):
-        lanes = min(LANES, intervals[0], end - start)
-        for lane in range(lanes):
-            frame, is_heard = start + lane, False
-            row = frame % ring
-            for r in range(count):
-                source = row - intervals[r]
-                arriving[r] = leaving[np.uint64(source + ring * (source < 0)), r]
-                heard[r] = evidence[np.uint64(frame - first), np.uint64(min(r, evidence.shape[1] - 1))]
-                is_heard |= heard[r] > _HEARD
-            if len(early):
-                gaps = gap[frame % len(gap)]
-                for r in range(count):
-                    gaps[r] = intervals[r]
-                has_early[row] = is_heard
-                if is_heard:
-                    rings = leaving, early, has_early, early_gap
-                    _arrive_irregularly(frame, intervals, irregular_cost, heard, arriving, gaps, *rings)
-            for r in range(count):
-                by_lane[0, r, lane] = arriving[r] + heard[r]
-        store(by_lane[0], 0, _leave(by_lane[0], places, jump_cost, by_lane[1], by_lane[2]))
-        for lane in range(lanes):
-            peaks[(start + lane) % ring] = by_lane[0, 0, lane]
-            scores, choices = leaving[(start + lane) % ring], came_by[(start + lane) % len(came_by)]
-            for r in range(count):
-                scores[r], choices[r] = by_lane[1, r, lane], by_lane[2, r, lane]
-    return _trace_back(end, intervals, leaving, peaks, came_by, gap, early_gap)
+    count, ring, start, end = len(intervals), len(peaks), first, first + len(evidence)
+    heard = np.zeros((evidence.shape[1], LANES))
+    scores, choices = np.empty((count, LANES)), np.empty(count * LANES)
+    while start < end:
+        block = start - start % LANES
+        stop, column, any_heard = min(block + LANES, start + intervals[0], end), block % ring, False
+        for frame in range(start, stop):
+            is_loud = False
+            for r in range(len(heard)):
+                heard[r, np.uint64(frame - block)] = value = evidence[np.uint64(frame - first), r]
+                is_loud |= value > _HEARD
+            is_heard[frame % _KEPT_FRAMES] = is_loud and len(early) > 0
+            any_heard |= is_heard[frame % _KEPT_FRAMES]
+        done, lanes = splat(start - block), load(_LANE_NUMBERS, 0)
+        for r in range(count):
+            # The first beat of all follows none, for free.
+            new = where_above(
+                splat(intervals[r] - block), lanes, splat(0.0), _before(leaving, r, column, intervals[r])
+            )
+            new = new + load(heard, min(r, len(heard) - 1) * LANES)
+            store(arriving, r * LANES, where_above(done, lanes, load(arriving, r * LANES), new))
+        if any_heard:
+            rings = arriving, leaving, early, is_heard, gaps
+            _arrive_irregularly(start, stop, intervals, spans, irregular_cost, heard, *rings)
+        store(peaks, column, _leave(arriving, places, jump_cost, scores, choices))
+        for r in range(count):
+            for at in (column, column if column else ring):
+                store(leaving, r * leaving.shape[1] + at, load(scores, r * LANES))
+        chosen = came_by[block % _KEPT_FRAMES // LANES].reshape(-1)
+        for n in range(len(chosen)):
+            chosen[n] = np.int32(choices[n])
+        start = stop
+    return _trace_back(end, intervals, leaving, peaks, came_by, is_heard, gaps)
+
+
+@jit(inline="always")
+def _before(table: np.ndarray, r: int, column: int, frames: int) -> Any:
+    """The vector that lies `frames` before `column` in row `r` of a ring."""
+    at = column - frames
+    return load(table, r * table.shape[1] + at + (table.shape[1] - LANES) * (at < 0))
 
 
 @jit
@@ -164,52 +201,60 @@ def _leave(
 
 @jit
 def _arrive_irregularly(
-    frame: int,
+    start: int,
+    stop: int,
     intervals: np.ndarray,
+    spans: np.ndarray,
     cost: float,
     heard: np.ndarray,
     arriving: np.ndarray,
-    gaps: np.ndarray,
     leaving: np.ndarray,
     early: np.ndarray,
-    has_early: np.ndarray,
-    early_gap: np.ndarray,
-) -> None:
-    """Raise `arriving` by the moves of an early beat and of a pause, and fill this frame's row of `early`."""
-    own, early_gaps = early[frame % len(early)], early_gap[frame % len(early_gap)]
-    own[:] = -np.inf
-    for back in range(intervals[0], min(len(leaving), frame + 1)):
-        source = (frame - back) % len(leaving)
-        _offer(own, early_gaps, leaving[source], cost, back, _EARLY, intervals)
-        _offer(arriving, gaps, leaving[source], cost, back, _PAUSE, intervals)
-        if has_early[source]:
-            _offer(
-                arriving, gaps, early[source], _MAKING_UP_COST, -back, (1.0, _LONGEST_MAKING_UP), intervals
-            )
-    for r in range(len(intervals)):
-        if own[r] > arriving[r]:
-            arriving[r], gaps[r] = own[r], early_gaps[r]
-        own[r] += heard[r]
-
-
-@jit(inline="always")
-def _offer(
-    scores: np.ndarray,
+    is_heard: np.ndarray,
     gaps: np.ndarray,
-    sources: np.ndarray,
-    cost: float,
-    gap: int,
-    ratios: tuple[float, float],
-    intervals: np.ndarray,
 ) -> None:
-    """Raise `scores` to `sources` less `cost`, for the intervals that `gap` is `ratios` times as long as."""
-    start = max(0, math.ceil(abs(gap) / ratios[1]) - intervals[0])
-    stop = min(len(intervals), int(abs(gap) / ratios[0]) - intervals[0] + 1)
-    for index in range(start, stop):
-        r = np.uint64(index)
-        score = sources[r] - cost
-        gaps[r] = gap if score > scores[r] else gaps[r]
-        scores[r] = max(score, scores[r])
+    """Raise `arriving` by the irregular moves, and fill `early` and `gaps`, in the frames that are heard."""
+    block, ring, lanes = start - start % LANES, leaving.shape[1] - LANES, load(_LANE_NUMBERS, 0)
+    best = np.empty((len(_MOVES), 2, len(intervals), LANES))
+    for r in range(len(intervals)):
+        for at in range((r + 2) * leaving.shape[1], (r + 3) * leaving.shape[1], LANES):
+            prefetch(leaving, at)
+        for move in (_PAUSE, _EARLY):
+            score, gap = splat(-np.inf), splat(0.0)
+            back = splat(spans[move, 1, r])
+            for frames in range(spans[move, 1, r] - 1, spans[move, 0, r] - 1, -1):
+                offer, back = _before(leaving, r, block % ring, frames), back - splat(1.0)
+                gap = where_above(score, offer, gap, back)
+                score = where_above(offer, score, offer, score)
+            store(best[move, 0], r * LANES, score - splat(cost))
+            store(best[move, 1], r * LANES, gap)
+    scores, backs = best[_MAKING_UP, 0], best[_MAKING_UP, 1]
+    scores[:] = -np.inf
+    for source in range(stop - 1 - intervals[0], max(0, start + 1 - spans[_MAKING_UP, 1, -1]) - 1, -1):
+        if not is_heard[source % _KEPT_FRAMES]:
+            continue
+        back, sources = splat(block - source) + lanes, early[source % ring]
+        for r in range(len(intervals)):
+            nearest, furthest = spans[_MAKING_UP, 0, r], spans[_MAKING_UP, 1, r] - 1
+            if nearest < stop - source and start - source <= furthest:
+                score, offer = load(scores, r * LANES), splat(sources[r] - _MAKING_UP_COST)
+                offer = where_above(
+                    splat(nearest), back, score, where_above(back, splat(furthest), score, offer)
+                )
+                store(backs, r * LANES, where_above(offer, score, splat(0.0) - back, load(backs, r * LANES)))
+                store(scores, r * LANES, where_above(offer, score, offer, score))
+    for frame in range(start, stop):
+        row, lane = frame % _KEPT_FRAMES, np.uint64(frame - block)
+        own = early[frame % ring]
+        for r in range(len(intervals) if is_heard[row] else 0):
+            evidence = heard[np.uint64(min(r, len(heard) - 1)), lane]
+            top, frames_back = arriving[r, lane], float(intervals[r])
+            for move in (_PAUSE, _MAKING_UP, _EARLY):
+                score = best[move, 0, r, lane] + evidence
+                frames_back = best[move, 1, r, lane] if score > top else frames_back
+                top = max(top, score)
+            arriving[r, lane], own[r] = top, best[_EARLY, 0, r, lane] + evidence
+            gaps[row, 0, r], gaps[row, 1, r] = frames_back, best[_EARLY, 1, r, lane]
 
 
 @jit
@@ -219,28 +264,28 @@ def _trace_back(
     leaving: np.ndarray,
     peaks: np.ndarray,
     came_by: np.ndarray,
-    gap: np.ndarray,
-    early_gap: np.ndarray,
+    is_heard: np.ndarray,
+    gaps: np.ndarray,
 ) -> np.ndarray:
     best, beat, interval = -np.inf, -1, 0
     for frame in range(frames - 1, max(0, frames - intervals[-1]) - 1, -1):
-        # Most rows hold nothing as good, and with many streams they are not in the cache.
-        if peaks[frame % len(peaks)] < best:
+        column = frame % len(peaks)
+        # Most frames hold nothing as good, and with many streams they are not in the cache.
+        if peaks[column] < best:
             continue
-        scores = leaving[frame % len(leaving)]
-        for r in range(len(scores) - 1, max(0, frames - frame - intervals[0]) - 1, -1):
-            if scores[r] >= best and scores[r] > -np.inf:
-                best, beat, interval = scores[r], frame, r
-    path = np.empty(len(came_by), dtype=np.int64)
+        for r in range(len(intervals) - 1, max(0, frames - frame - intervals[0]) - 1, -1):
+            if leaving[r, column] >= best and leaving[r, column] > -np.inf:
+                best, beat, interval = leaving[r, column], frame, r
+    path = np.empty(HISTORY_FRAMES, dtype=np.int64)
     start, back = len(path), 0
-    while beat >= max(0, frames - len(came_by)):
+    while beat >= max(0, frames - HISTORY_FRAMES):
         start -= 1
         path[start] = beat
-        row = beat % len(came_by)
+        row = beat % _KEPT_FRAMES
         if back < 0:
-            back = early_gap[row, interval]
+            back = gaps[row, 1, interval]
         else:
-            interval = came_by[row, interval]
-            back = gap[row, interval] if len(gap) else intervals[interval]
+            interval = came_by[row // LANES, interval, row % LANES]
+            back = gaps[row, 0, interval] if is_heard[row] else intervals[interval]
         beat -= abs(back)
     return path[start:]
