@@ -13,7 +13,7 @@ from fpcg_ml.recording import Layout
 from fpcg_ml.runtime.daemon.ring import Ring
 from fpcg_ml.runtime.daemon.workers.capacity import Cost
 from fpcg_ml.runtime.daemon.workers.link import ATTEMPTS, WorkerLostError
-from fpcg_ml.runtime.daemon.workers.messages import Model, Step, Traits
+from fpcg_ml.runtime.daemon.workers.messages import Model, Snapshot, Step, Traits
 from fpcg_ml.runtime.daemon.workers.pool import Pool
 from fpcg_ml.stages import TRACE_HZ
 
@@ -24,7 +24,7 @@ _PIECE_S = 2.0
 _MAX_PIECE_VALUES = 1 << 17
 _GATHER_S, _HEAD_START_S = 0.4, 0.1
 _TURNS = 4
-_SNAPSHOT_TURNS = 61
+_GOLDEN_RATIO = (1 + 5**0.5) / 2
 
 
 class Gatherer:
@@ -87,10 +87,10 @@ class Feed:
         self._head_start = math.ceil(_HEAD_START_S * layout.fs)
         self._early: asyncio.Task[Step] | None = None
         self._early_until = 0.0
-        self._snapshot: bytes | None = None
+        self._snapshot: Snapshot | None = None
         self._snapshot_at: int | None = 0
-        # Streams that began together take their snapshots in turns.
-        self._snapshot_due = self._history.capacity * (1 + self._number % _SNAPSHOT_TURNS) // _SNAPSHOT_TURNS
+        # Streams that began together take their snapshots one by one, evenly spread however many they are.
+        self._snapshot_due = math.ceil(self._history.capacity * (1 - self._number * _GOLDEN_RATIO % 1))
 
     async def open(self) -> None:
         await self._ask(None)
@@ -156,7 +156,7 @@ class Feed:
         with suppress(WorkerLostError):
             await self._link.ask(self._number, "close")
 
-    def _keep(self, snapshot: bytes | None) -> None:
+    def _keep(self, snapshot: Snapshot | None) -> None:
         self._snapshot, self._snapshot_at = snapshot, self._history.count if snapshot else None
         self._snapshot_due = self._history.count + self._history.capacity
 

@@ -15,7 +15,7 @@ from typing import Any, NamedTuple
 
 from fpcg_ml.errors import FpcgError
 from fpcg_ml.runtime.daemon.workers.capacity import Load
-from fpcg_ml.runtime.daemon.workers.messages import LENGTH, Answers, Failure, Request, pack
+from fpcg_ml.runtime.daemon.workers.messages import HEAD, Answers, Failure, Request, pack
 
 _log = logging.getLogger(__name__)
 
@@ -175,7 +175,7 @@ class ProcessLink(Link):
                 stdin=asyncio.subprocess.PIPE,
                 stdout=asyncio.subprocess.PIPE,
                 env=_ONE_THREAD | _KEEP_FREED_MEMORY | os.environ | {"PYTHONPATH": os.pathsep.join(sys.path)},
-                limit=1 << 22,
+                limit=1 << 17,
                 start_new_session=True,
             )
         except OSError as error:
@@ -183,9 +183,7 @@ class ProcessLink(Link):
         else:
             self._begin()
             with suppress(asyncio.IncompleteReadError, ConnectionError):
-                while not self._is_closing:
-                    (length,) = LENGTH.unpack(await self._process.stdout.readexactly(LENGTH.size))
-                    self._receive(pickle.loads(await self._process.stdout.readexactly(length)))
+                await self._take_answers(self._process.stdout)
             self.kill()
             self._process.stdin.close()
             code = await self._process.wait()
@@ -193,6 +191,17 @@ class ProcessLink(Link):
         self._end(cause)
         if not self._is_closing:
             self._on_death(cause)
+
+    async def _take_answers(self, reader: asyncio.StreamReader) -> None:
+        pieces: list[bytes] = []
+        while not self._is_closing:
+            length, is_pickle = HEAD.unpack(await reader.readexactly(HEAD.size))
+            data = await reader.readexactly(length)
+            if is_pickle:
+                self._receive(pickle.loads(data, buffers=pieces))
+                pieces = []
+            else:
+                pieces.append(data)
 
 
 class ThreadLink(Link):

@@ -2,6 +2,7 @@
 
 import pickle
 import struct
+from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
@@ -10,7 +11,11 @@ import numpy as np
 from fpcg_ml.recording import Layout
 from fpcg_ml.runtime.live.events import Event
 
-LENGTH = struct.Struct("<Q")
+HEAD = struct.Struct("<Q?")
+"""A record's length, and whether it is a pickle. Any other is a piece of the next pickle's snapshots."""
+
+Snapshot = list[Any]
+"""Pieces of bytes. Whole, each copy of it would take fresh memory from the system, at a fault for each page."""
 
 Kind = tuple[str, Layout]
 """Streams of one kind run the same pipeline on the same amount of data."""
@@ -68,10 +73,29 @@ class Step:
     beats_until_s: float
     ongoing_warnings: tuple[str, ...]
     mother_checked: bool
-    snapshot: bytes | None = None
+    snapshot: Snapshot | None = None
     cpu_s: float = 0.0
 
 
 def pack(message: Any) -> bytes:
-    pickled = pickle.dumps(message, pickle.HIGHEST_PROTOCOL)
-    return LENGTH.pack(len(pickled)) + pickled
+    """One record, which holds all of `message`."""
+    return _record(pickle.dumps(message, pickle.HIGHEST_PROTOCOL), True)
+
+
+def records(message: Any) -> Iterator[bytes]:
+    """As `pack`, but the pieces of new snapshots go first, each in a record of its own."""
+    pieces: list[bytes] = []
+
+    def is_inside(buffer: pickle.PickleBuffer) -> bool:
+        if type(owner := memoryview(buffer).obj) is bytes:
+            pieces.append(owner)
+        return type(owner) is not bytes
+
+    pickled = pickle.dumps(message, pickle.HIGHEST_PROTOCOL, buffer_callback=is_inside)
+    for piece in pieces:
+        yield _record(piece, False)
+    yield _record(pickled, True)
+
+
+def _record(data: bytes, is_pickle: bool) -> bytes:
+    return HEAD.pack(len(data), is_pickle) + data

@@ -7,21 +7,31 @@ from typing import Any
 
 import numpy as np
 
+from fpcg_ml.runtime.daemon.workers.messages import Snapshot
 from fpcg_ml.runtime.pipeline import Pipeline
 
+_PIECE_BYTES = 1 << 16
 
-def take_snapshot(state: Any, pipeline: Pipeline) -> bytes | None:
+
+def take_snapshot(state: Any, pipeline: Pipeline) -> Snapshot | None:
     """None if the state cannot be pickled, as that of a user's stage may not."""
-    buffer = io.BytesIO()
+    pieces = _Pieces()
     try:
-        _Pickler(buffer, pipeline).dump(state)
+        _Pickler(pieces, pipeline).dump(state)
     except Exception:  # Pickling raises almost anything.
         return None
-    return buffer.getvalue()
+    return list(pieces)
 
 
-def restore_snapshot(snapshot: bytes, pipeline: Pipeline) -> Any:
-    return _Unpickler(io.BytesIO(snapshot), pipeline).load()
+def restore_snapshot(snapshot: Snapshot, pipeline: Pipeline) -> Any:
+    return _Unpickler(io.BytesIO(b"".join(snapshot)), pipeline).load()
+
+
+class _Pieces(list[pickle.PickleBuffer]):
+    def write(self, data: Any) -> None:
+        view = pickle.PickleBuffer(data).raw()
+        for start in range(0, len(view), _PIECE_BYTES):
+            self.append(pickle.PickleBuffer(bytes(view[start : start + _PIECE_BYTES])))
 
 
 def _shared(pipeline: Pipeline) -> list[Any]:
@@ -32,8 +42,8 @@ def _shared(pipeline: Pipeline) -> list[Any]:
 
 
 class _Pickler(pickle.Pickler):
-    def __init__(self, buffer: io.BytesIO, pipeline: Pipeline) -> None:
-        super().__init__(buffer, pickle.HIGHEST_PROTOCOL)
+    def __init__(self, pieces: _Pieces, pipeline: Pipeline) -> None:
+        super().__init__(pieces, pickle.HIGHEST_PROTOCOL)
         self._pipeline, *networks = _shared(pipeline)
         self._places = {network: place for place, network in enumerate(networks, 1)}
 

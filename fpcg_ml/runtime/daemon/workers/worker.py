@@ -21,14 +21,15 @@ from fpcg_ml.errors import FpcgError
 from fpcg_ml.kernels.lockstep import outcome_of, timed_in_lockstep
 from fpcg_ml.recording import Layout
 from fpcg_ml.runtime.daemon.workers.messages import (
-    LENGTH,
+    HEAD,
     Answers,
     Failure,
     Model,
     Request,
+    Snapshot,
     Step,
     Traits,
-    pack,
+    records,
 )
 from fpcg_ml.runtime.daemon.workers.monitor import Monitor
 from fpcg_ml.runtime.daemon.workers.snapshot import restore_snapshot
@@ -73,7 +74,7 @@ class Worker:
         return measure_cost(self._warm_pipeline(model, layout), layout)
 
     def open(
-        self, number: int, model: Model, layout: Layout, snapshot: bytes | None, since: np.ndarray
+        self, number: int, model: Model, layout: Layout, snapshot: Snapshot | None, since: np.ndarray
     ) -> Traits:
         """Begin a stream, or take one over. The events of the samples `since` were told before."""
         pipeline = self._warm_pipeline(model, layout)
@@ -172,12 +173,12 @@ def main() -> None:
 
     def batches() -> Iterator[list[Request]]:
         with suppress(ConnectionError, EOFError, pickle.UnpicklingError):
-            while len(head := requests.read(LENGTH.size)) == LENGTH.size:
-                yield pickle.loads(requests.read(*LENGTH.unpack(head)))
+            while len(head := requests.read(HEAD.size)) == HEAD.size:
+                yield pickle.loads(requests.read(HEAD.unpack(head)[0]))
 
     def send(message: Answers) -> None:
         with sending, suppress(ConnectionError):
-            answers.write(pack(message))
+            answers.writelines(records(message))
             answers.flush()
 
     Worker(send).serve(batches())
