@@ -75,21 +75,13 @@ class RhythmDecoder:
         # A regular rhythm needs none of the tables for early beats, which are most of a stream's state.
         is_irregular, count = irregular_cost < math.inf, len(self.intervals)
         gaps = np.arange(shortest, int(_LONGEST_PAUSE * longest) + 1 if is_irregular else longest + 1)
-        self._spans = shortest + np.array(
-            [
-                (
-                    np.searchsorted(gaps / low, self.intervals),
-                    np.searchsorted(gaps / high, self.intervals, "right"),
-                )
-                for low, high in _MOVES
-            ]
-        )
+        self._spans = np.array([_span(gaps, self.intervals, *ratios) for ratios in _MOVES])
         ring = padded.py_func(gaps[-1]) + LANES
         # Unlike np.zeros, this takes its pages from the system now, and not while a live frame waits.
         zeros = partial(np.full, fill_value=0.0)
         self._tables = _Tables(
             zeros((count, LANES)),
-            _rows_on_cache_lines(count, ring + LANES),
+            _no_scores(count, ring + LANES),
             zeros((ring * is_irregular, count)),
             zeros(ring),
             zeros((_KEPT_FRAMES // LANES, count, LANES), dtype=np.min_scalar_type(count)),
@@ -103,8 +95,27 @@ class RhythmDecoder:
         costs = self._places, self._jump_cost, self._spans, self.irregular_cost
         return _advance(evidence, first, self.intervals, *costs, *self._tables)
 
+    def __getstate__(self) -> dict[str, Any]:
+        """Without the rows of `gaps` that do not count, which would be a sixth of a stream's snapshot."""
+        gaps, is_heard = self._tables.gaps, self._tables.is_heard
+        return vars(self) | {"_tables": self._tables._replace(gaps=gaps[is_heard[: len(gaps)]])}
 
-def _rows_on_cache_lines(rows: int, columns: int) -> np.ndarray:
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        tables = state["_tables"]
+        gaps = np.zeros((_KEPT_FRAMES * bool(len(tables.early)), *tables.gaps.shape[1:]), tables.gaps.dtype)
+        gaps[tables.is_heard[: len(gaps)]] = tables.gaps
+        vars(self).update(state, _tables=tables._replace(gaps=gaps))
+
+
+def _span(gaps: np.ndarray, intervals: np.ndarray, low: float, high: float) -> np.ndarray:
+    """(2, intervals): the start and the stop of the `gaps` that are `low` to `high` times each interval."""
+    return gaps[0] + np.array(
+        [(gaps / low).searchsorted(intervals), (gaps / high).searchsorted(intervals, "right")]
+    )
+
+
+def _no_scores(rows: int, columns: int) -> np.ndarray:
+    """Minus infinity, starting on a cache line."""
     memory = np.full(rows * columns + LANES, -np.inf)
     return memory[-memory.ctypes.data // 8 % LANES :][: rows * columns].reshape(rows, columns)
 
@@ -141,11 +152,9 @@ def _advance(
             any_heard |= is_heard[frame % _KEPT_FRAMES]
         done, lanes = splat(start - block), load(_LANE_NUMBERS, 0)
         for r in range(count):
-            # The first beat of all follows none, for free.
-            new = where_above(
-                splat(intervals[r] - block), lanes, splat(0.0), _before(leaving, r, column, intervals[r])
-            )
-            new = new + load(heard, min(r, len(heard) - 1) * LANES)
+            before = _before(leaving, r, column, intervals[r])
+            before = where_above(splat(intervals[r] - block), lanes, splat(0.0), before)  # a first beat
+            new = before + load(heard, min(r, len(heard) - 1) * LANES)
             store(arriving, r * LANES, where_above(done, lanes, load(arriving, r * LANES), new))
         if any_heard:
             rings = arriving, leaving, early, is_heard, gaps
@@ -214,35 +223,10 @@ def _arrive_irregularly(
     gaps: np.ndarray,
 ) -> None:
     """Raise `arriving` by the irregular moves, and fill `early` and `gaps`, in the frames that are heard."""
-    block, ring, lanes = start - start % LANES, leaving.shape[1] - LANES, load(_LANE_NUMBERS, 0)
+    block, ring = start - start % LANES, len(early)
     best = np.empty((len(_MOVES), 2, len(intervals), LANES))
-    for r in range(len(intervals)):
-        for at in range((r + 2) * leaving.shape[1], (r + 3) * leaving.shape[1], LANES):
-            prefetch(leaving, at)
-        for move in (_PAUSE, _EARLY):
-            score, gap = splat(-np.inf), splat(0.0)
-            back = splat(spans[move, 1, r])
-            for frames in range(spans[move, 1, r] - 1, spans[move, 0, r] - 1, -1):
-                offer, back = _before(leaving, r, block % ring, frames), back - splat(1.0)
-                gap = where_above(score, offer, gap, back)
-                score = where_above(offer, score, offer, score)
-            store(best[move, 0], r * LANES, score - splat(cost))
-            store(best[move, 1], r * LANES, gap)
-    scores, backs = best[_MAKING_UP, 0], best[_MAKING_UP, 1]
-    scores[:] = -np.inf
-    for source in range(stop - 1 - intervals[0], max(0, start + 1 - spans[_MAKING_UP, 1, -1]) - 1, -1):
-        if not is_heard[source % _KEPT_FRAMES]:
-            continue
-        back, sources = splat(block - source) + lanes, early[source % ring]
-        for r in range(len(intervals)):
-            nearest, furthest = spans[_MAKING_UP, 0, r], spans[_MAKING_UP, 1, r] - 1
-            if nearest < stop - source and start - source <= furthest:
-                score, offer = load(scores, r * LANES), splat(sources[r] - _MAKING_UP_COST)
-                offer = where_above(
-                    splat(nearest), back, score, where_above(back, splat(furthest), score, offer)
-                )
-                store(backs, r * LANES, where_above(offer, score, splat(0.0) - back, load(backs, r * LANES)))
-                store(scores, r * LANES, where_above(offer, score, offer, score))
+    _best_early_and_pause(block, spans, cost, leaving, best)
+    _best_making_up(start, stop, spans[_MAKING_UP], early, is_heard, best[_MAKING_UP, 0], best[_MAKING_UP, 1])
     for frame in range(start, stop):
         row, lane = frame % _KEPT_FRAMES, np.uint64(frame - block)
         own = early[frame % ring]
@@ -255,6 +239,51 @@ def _arrive_irregularly(
                 top = max(top, score)
             arriving[r, lane], own[r] = top, best[_EARLY, 0, r, lane] + evidence
             gaps[row, 0, r], gaps[row, 1, r] = frames_back, best[_EARLY, 1, r, lane]
+
+
+@jit
+def _best_early_and_pause(
+    block: int, spans: np.ndarray, cost: float, leaving: np.ndarray, best: np.ndarray
+) -> None:
+    """Fill `best` (move, 2, r, LANES) with the score and the gap of both moves that follow any beat."""
+    column = block % (leaving.shape[1] - LANES)
+    for r in range(len(leaving)):
+        for at in range((r + 2) * leaving.shape[1], (r + 3) * leaving.shape[1], LANES):
+            prefetch(leaving, at)
+        for move in (_PAUSE, _EARLY):
+            score, gap, back = splat(-np.inf), splat(0.0), splat(spans[move, 1, r])
+            for frames in range(spans[move, 1, r] - 1, spans[move, 0, r] - 1, -1):
+                offer, back = _before(leaving, r, column, frames), back - splat(1.0)
+                gap = where_above(score, offer, gap, back)
+                score = where_above(offer, score, offer, score)
+            store(best[move, 0], r * LANES, score - splat(cost))
+            store(best[move, 1], r * LANES, gap)
+
+
+@jit
+def _best_making_up(
+    start: int,
+    stop: int,
+    spans: np.ndarray,
+    early: np.ndarray,
+    is_heard: np.ndarray,
+    scores: np.ndarray,
+    gaps: np.ndarray,
+) -> None:
+    """Fill `scores` and `gaps` (r, LANES) for the move that follows an early beat, which few frames have."""
+    scores[:] = -np.inf
+    for source in range(stop - 1 - spans[0, 0], max(0, start + 1 - spans[1, -1]) - 1, -1):
+        if not is_heard[source % _KEPT_FRAMES]:
+            continue
+        back = splat(start - start % LANES - source) + load(_LANE_NUMBERS, 0)
+        for r, earlier in enumerate(early[source % len(early)]):
+            nearest, furthest = spans[0, r], spans[1, r] - 1
+            if nearest < stop - source and start - source <= furthest:
+                score, offer = load(scores, r * LANES), splat(earlier - _MAKING_UP_COST)
+                offer = where_above(back, splat(furthest), score, offer)
+                offer = where_above(splat(nearest), back, score, offer)
+                store(gaps, r * LANES, where_above(offer, score, splat(0.0) - back, load(gaps, r * LANES)))
+                store(scores, r * LANES, where_above(offer, score, offer, score))
 
 
 @jit

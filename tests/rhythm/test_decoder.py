@@ -1,10 +1,11 @@
+import pickle
 from functools import cache
 from itertools import pairwise
 
 import numpy as np
 import pytest
 
-from fpcg_ml.rhythm.decoder import RhythmDecoder
+from fpcg_ml.rhythm.decoder import HISTORY_FRAMES, RhythmDecoder
 from fpcg_ml.rhythm.envelopes import BANDS
 from fpcg_ml.rhythm.periodicity import FEATURES, new_periodicity, with_periodicity
 
@@ -45,6 +46,8 @@ def plain_viterbi(evidence, irregular_cost):
         return max((arriving(frame, q)[0] - cost, arriving(frame, q)[1]) for q, cost in costs.items())
 
     frames = len(evidence)
+    for t in range(frames):  # in order, or a long record would recurse too deep
+        leaving(t, SHORTEST)
     return max(leaving(t, r) for r in INTERVALS for t in range(frames - r, frames))[1]
 
 
@@ -57,6 +60,17 @@ def test_equals_a_plain_viterbi_search_in_any_chunks(seed, irregular_cost):
     for start, stop in pairwise([0, *np.sort(rng.integers(0, 120, 5)), 120]):
         path = decoder.push(evidence[start:stop])
     assert tuple(path) == plain_viterbi(evidence, irregular_cost)
+
+
+@pytest.mark.parametrize("irregular_cost", [np.inf, 1.0])
+def test_past_its_history_and_through_pickles_it_still_equals_that_search(irregular_cost):
+    rng = np.random.default_rng(0)
+    evidence = rng.normal(-2, 2, (HISTORY_FRAMES + 203, len(INTERVALS)))
+    decoder = RhythmDecoder(SHORTEST, LONGEST, STIFFNESS, JUMP_COST, irregular_cost)
+    for chunk in np.array_split(evidence, 37):
+        decoder = pickle.loads(pickle.dumps(decoder))
+        path = decoder.push(chunk)
+    assert path.tolist() == [beat for beat in plain_viterbi(evidence, irregular_cost) if beat >= 203]
 
 
 @pytest.mark.parametrize("odd", [[30, 54], [30], [84], [70]], ids=["early", "restart", "dropped", "blocked"])
