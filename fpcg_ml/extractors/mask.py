@@ -13,6 +13,7 @@ from fpcg_ml.catalog import build_extractors
 from fpcg_ml.errors import FpcgError
 from fpcg_ml.extractors.bypass import Bypass
 from fpcg_ml.extractors.canceller import require_reference
+from fpcg_ml.kernels.backlog import Backlog
 from fpcg_ml.kernels.jit import jit
 from fpcg_ml.kernels.simd import LANES, aligned, fma, load, splat, store, total
 from fpcg_ml.rhythm.envelopes import BAND_CENTRES_HZ, BANDS, FRAME, REACH, SubbandStream
@@ -62,12 +63,10 @@ class _State:
     cancellers: list[Any]
     subbands: SubbandStream
     mask: MaskStream
-    abdomen: np.ndarray
-    """(rows, time): input that the canceller has not answered yet."""
-    held: Signals
-    """The abdomen's rows and then the canceller's, from the next sample to go out on."""
-    before: np.ndarray
-    """(2 * rows, REACH): their samples before those."""
+    abdomen: Backlog
+    """Input that the canceller has not answered yet."""
+    held: Backlog
+    """The abdomen, and the canceller's rows and `valid`, from `REACH` before the next sample to go out."""
     shares: np.ndarray
     gains: np.ndarray
     """Both (rows, frames, bands), from the frame of the next sample on."""
@@ -126,32 +125,31 @@ class LearnedMask(Extractor):
             cancellers,
             SubbandStream(2 * rows + 1, _HOP_FRAMES),
             MaskStream(self.network, rows),
-            empty.abdominal,
-            cancelled[:0].with_abdominal(np.empty((2 * rows, 0))),
-            np.zeros((2 * rows, REACH)),
+            Backlog(rows),
+            Backlog(2 * rows + len(cancelled.thoracic) + len(cancelled.breathing) + 1, REACH),
             np.empty((rows, 0, BANDS)),
             np.empty((rows, 0, BANDS)),
             self.network_delay_frames,
         )
 
     def process(self, state: _State, chunk: Signals, final: bool = False) -> Signals:
-        state.abdomen = np.concatenate([state.abdomen, chunk.abdominal], axis=1)
-        notices = chunk.notices
+        abdomen, notices = state.abdomen.push(chunk.abdominal), chunk.notices
         for stage, memory in zip(self.canceller, state.cancellers, strict=True):
             chunk = stage.process(memory, replace(chunk, notices=()) if chunk.notices else chunk, final)
             notices += chunk.notices
-        if len(chunk) or final:
-            abdomen, state.abdomen = state.abdomen[:, : len(chunk)], state.abdomen[:, len(chunk) :]
-            chunk = chunk.with_abdominal(np.concatenate([abdomen, chunk.abdominal]))
-            state.held = Signals.join([state.held, chunk])
-            self._listen(state, chunk, final)
-            chunk = self._release(state, final)
+        if (count := len(chunk)) or final:
+            held = state.held.push(
+                abdomen[:, :count], chunk.abdominal, chunk.thoracic, chunk.breathing, chunk.valid[None]
+            )
+            state.abdomen.drop(count)
+            self._listen(state, held[: 2 * len(abdomen) + 1, held.shape[1] - count :], chunk.valid, final)
+            chunk = self._release(state, held, len(chunk.thoracic), final)
         return replace(chunk, notices=notices) if notices else chunk
 
-    def _listen(self, state: _State, new: Signals, final: bool) -> None:
-        """Add the gains that the `new` end of `state.held` lets the network give."""
-        samples, rows = np.concatenate([new.abdominal, new.thoracic[:1]]), len(state.gains)
-        bands, valid = state.subbands.push(samples, new.valid, final)
+    def _listen(self, state: _State, samples: np.ndarray, valid: np.ndarray, final: bool) -> None:
+        """Add the gains that new `samples` of the abdomen, the canceller and a chest let the network give."""
+        bands, valid = state.subbands.push(samples, valid, final)
+        rows = len(state.gains)
         if final:
             silence = self.network_delay_frames + _HOP_FRAMES + len(valid) % 2
             bands, valid = np.pad(bands, ((0, 0), (0, silence), (0, 0))), np.pad(valid, (0, silence))
@@ -162,18 +160,16 @@ class LearnedMask(Extractor):
             state.late_frames = max(0, state.late_frames - len(valid))
 
     @staticmethod
-    def _release(state: _State, final: bool) -> Signals:
-        """Mask the held samples that lie between two frames with gains."""
-        count = min(len(state.held), max(0, state.gains.shape[1] - 1) * FRAME)
-        after = np.zeros((len(state.before), REACH + FRAME if final else 0))
-        line = np.concatenate([state.before, state.held.abdominal, after], axis=1)
+    def _release(state: _State, held: np.ndarray, chests: int, final: bool) -> Signals:
+        """Mask the `held` samples that lie between two frames with gains."""
+        count, rows = min(held.shape[1] - REACH, max(0, state.gains.shape[1] - 1) * FRAME), len(state.gains)
+        line = np.pad(held[: 2 * rows], ((0, 0), (0, REACH + FRAME))) if final else held[: 2 * rows].copy()
         frames = -(-count // FRAME)
         shares, gains = map(np.ascontiguousarray, (state.shares, state.gains))
-        masked = _apply(line, shares, gains, frames)[:, :count]
-        ready, state.held = state.held[:count], state.held[count:]
-        state.before = line[:, count : count + REACH].copy()
+        masked, rest = _apply(line, shares, gains, frames), held[2 * rows :, REACH : REACH + count].copy()
+        state.held.drop(count)
         state.shares, state.gains = shares[:, frames:], gains[:, frames:]
-        return ready.with_abdominal(masked)
+        return Signals(masked[:, :count], rest[:chests], rest[chests:-1], rest[-1] != 0)
 
 
 @jit

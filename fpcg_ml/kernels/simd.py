@@ -187,6 +187,32 @@ def store_four(array: np.ndarray, at: int, stride: int, a: Any, b: Any, c: Any, 
 
 
 @jit(inline="always")
+def eight_of(vector: Any) -> Any:
+    return vector, vector, vector, vector, vector, vector, vector, vector
+
+
+@jit(inline="always")
+def fma_eight(vector: Any, factors: np.ndarray, at: int, stride: int, sums: Any) -> Any:
+    """Add `vector` times factors[at + k * stride] to each of eight `sums`, which keep a core busy."""
+    return (
+        fma(vector, splat(factors[np.uint64(at)]), sums[0]),
+        fma(vector, splat(factors[np.uint64(at + stride)]), sums[1]),
+        fma(vector, splat(factors[np.uint64(at + 2 * stride)]), sums[2]),
+        fma(vector, splat(factors[np.uint64(at + 3 * stride)]), sums[3]),
+        fma(vector, splat(factors[np.uint64(at + 4 * stride)]), sums[4]),
+        fma(vector, splat(factors[np.uint64(at + 5 * stride)]), sums[5]),
+        fma(vector, splat(factors[np.uint64(at + 6 * stride)]), sums[6]),
+        fma(vector, splat(factors[np.uint64(at + 7 * stride)]), sums[7]),
+    )
+
+
+@jit(inline="always")
+def store_eight(array: np.ndarray, at: int, stride: int, sums: Any) -> None:
+    store_four(array, at, stride, sums[0], sums[1], sums[2], sums[3])
+    store_four(array, at + 4 * stride, stride, sums[4], sums[5], sums[6], sums[7])
+
+
+@jit(inline="always")
 def padded(count: int) -> int:
     """`count` rounded up to whole vectors."""
     return (count + LANES - 1) // LANES * LANES

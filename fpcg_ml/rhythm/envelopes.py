@@ -2,8 +2,9 @@
 
 import numpy as np
 
+from fpcg_ml.kernels.backlog import Backlog
 from fpcg_ml.kernels.jit import jit
-from fpcg_ml.kernels.simd import LANES, fma, load, padded, splat, store_four
+from fpcg_ml.kernels.simd import LANES, eight_of, fma_eight, load, padded, splat, store_eight
 from fpcg_ml.stages import RATE_HZ
 
 FRAME_HZ = 100
@@ -53,24 +54,22 @@ def subbands(samples: np.ndarray, start: int = 0, stop: int | None = None) -> np
 def _analyse(rows: np.ndarray, start: int, stop: int) -> np.ndarray:
     frames, width = (stop - start + FRAME - 1) // FRAME, _TAPS.shape[1]
     result = np.empty((len(rows), frames, BANDS), dtype=np.complex128)
-    line, sums = np.zeros(rows.shape[1] + 2 * REACH + 4 * FRAME), np.empty((4, width))
+    line, parts = np.zeros(rows.shape[1] + 2 * REACH + 8 * FRAME), np.empty((8, width))
     for row in range(len(rows)):
         for n in range(rows.shape[1]):
             line[REACH + n] = rows[row, n]
-        for frame in range(0, frames, 4):
+        for frame in range(0, frames, 8):
             for column in range(0, width, LANES):
-                a = b = c = d = splat(0.0)
-                reach = _WINDOW_SAMPLES[column // 2] // 2
+                sums, reach = eight_of(splat(0.0)), _WINDOW_SAMPLES[column // 2] // 2
                 for tap in range(REACH - reach, REACH + reach + 1):
-                    h, at = load(_TAPS, tap * width + column), start + frame * FRAME + tap
-                    a = fma(h, splat(line[np.uint64(at)]), a)
-                    b = fma(h, splat(line[np.uint64(at + FRAME)]), b)
-                    c = fma(h, splat(line[np.uint64(at + 2 * FRAME)]), c)
-                    d = fma(h, splat(line[np.uint64(at + 3 * FRAME)]), d)
-                store_four(sums, column, width, a, b, c, d)
-            for step in range(min(4, frames - frame)):
+                    h = load(_TAPS, tap * width + column)
+                    sums = fma_eight(h, line, start + frame * FRAME + tap, FRAME, sums)
+                store_eight(parts, column, width, sums)
+            for step in range(min(8, frames - frame)):
                 for band in range(BANDS):
-                    result[row, frame + step, band] = complex(sums[step, 2 * band], sums[step, 2 * band + 1])
+                    result[row, frame + step, band] = complex(
+                        parts[step, 2 * band], parts[step, 2 * band + 1]
+                    )
     return result
 
 
@@ -110,20 +109,14 @@ class SubbandStream:
 
     def __init__(self, channels: int, hop_frames: int) -> None:
         self._hop = hop_frames * FRAME
-        self._samples = [np.zeros((channels, REACH))]
-        self._valid = [np.empty(0, dtype=bool)]
-        self._waiting = 0
+        self._waiting = Backlog(channels + 1, REACH)
 
     def push(self, samples: np.ndarray, valid: np.ndarray, final: bool) -> tuple[np.ndarray, np.ndarray]:
         """From `samples` (channels, time), the new subbands (channels, frames, bands) and valid frames."""
-        if len(valid):
-            self._samples.append(samples)
-            self._valid.append(valid)
-            self._waiting += len(valid)
-        ready = self._waiting if final else max(0, self._waiting - REACH) // self._hop * self._hop
+        line = self._waiting.push(samples, valid[None])
+        waiting = line.shape[1] - REACH
+        ready = waiting if final else max(0, waiting - REACH) // self._hop * self._hop
         if not ready:
             return np.empty((len(samples), 0, BANDS), dtype=np.complex128), valid[:0]
-        samples, valid = np.concatenate(self._samples, axis=1), np.concatenate(self._valid)
-        self._samples, self._valid = [samples[:, ready:]], [valid[ready:]]
-        self._waiting -= ready
-        return subbands(samples, REACH, REACH + ready), valid[:ready:FRAME].copy()
+        self._waiting.drop(ready)
+        return _analyse(line[:-1].copy(), REACH, REACH + ready), line[-1, REACH : REACH + ready : FRAME] != 0

@@ -11,7 +11,7 @@ import numpy as np
 from fpcg_ml.errors import FpcgError
 from fpcg_ml.kernels.jit import jit
 from fpcg_ml.rhythm.checks.two_hearts import TwoHeartsWatch
-from fpcg_ml.rhythm.envelopes import BANDS, FRAME_HZ, SubbandStream
+from fpcg_ml.rhythm.envelopes import BANDS, SubbandStream
 from fpcg_ml.rhythm.features import BEAT_FEATURES, BeatFeatures
 from fpcg_ml.rhythm.network_stream import NetworkStream
 from fpcg_ml.rhythm.periodicity import FEATURES as ONE_VIEW
@@ -79,8 +79,7 @@ class LearnedDetector(SoundDetector):
             state.memory.ahead.append(self._heard(state.memory, chunk, False))
 
     def _hops(self, state: Any, chunk: Signals, final: bool) -> Iterator[Hop]:
-        memory, hop = state.memory, round(self.hop_s * FRAME_HZ)
-        state.buffer.received += len(chunk)
+        memory, hop = state.memory, self._hop_frames
         features, cues, valid = memory.ahead.popleft() if memory.ahead else self._heard(memory, chunk, final)
         for start in range(0, len(valid), hop):
             span = slice(start, start + hop)
@@ -95,7 +94,7 @@ class LearnedDetector(SoundDetector):
 
     def _heard(self, memory: _Memory, chunk: Signals, final: bool) -> _Heard:
         samples, has_chest = _channels(memory, chunk)
-        memory.subbands = memory.subbands or SubbandStream(len(samples), round(self.hop_s * FRAME_HZ))
+        memory.subbands = memory.subbands or SubbandStream(len(samples), self._hop_frames)
         bands, valid = memory.subbands.push(samples, chunk.valid, final)
         if not len(valid):
             return np.empty((0, 0)), np.empty((0, 0)), valid

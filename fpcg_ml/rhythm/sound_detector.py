@@ -12,9 +12,8 @@ from fpcg_ml.errors import FpcgError
 from fpcg_ml.rhythm.checks.irregular import IrregularWatch
 from fpcg_ml.rhythm.checks.two_hearts import TwoHeartsWatch
 from fpcg_ml.rhythm.decoder import HISTORY_FRAMES, RhythmDecoder
-from fpcg_ml.rhythm.envelopes import BANDS, FRAME, FRAME_HZ, REACH, log_envelopes, new_levels, subbands
+from fpcg_ml.rhythm.envelopes import BANDS, FRAME, FRAME_HZ, REACH, SubbandStream, log_envelopes, new_levels
 from fpcg_ml.stages import RATE_HZ, Beats, Detector, Signals
-from fpcg_ml.windowed import WindowBuffer
 
 _SHORTEST_HOP_S = 0.1
 _HYSTERESIS = 0.2
@@ -28,7 +27,7 @@ Hop = tuple[np.ndarray, np.ndarray, np.ndarray]
 
 @dataclass
 class _SoundState:
-    buffer: WindowBuffer
+    subbands: SubbandStream
     levels: np.ndarray
     decoder: RhythmDecoder
     memory: Any
@@ -41,6 +40,7 @@ class _SoundState:
     rhythm: IrregularWatch = field(default_factory=IrregularWatch)
     doubtful: list[tuple[float, float]] = field(default_factory=list)
     """The latest unbroken run of beats that could keep trust, but not begin it."""
+    samples: int = 0
     frames: int = 0
     final_frame: int = 0
     last_beat: float = -np.inf
@@ -93,6 +93,10 @@ class SoundDetector(Detector):
     def _delay_frames(self) -> int:
         """How far the evidence lags the envelopes."""
 
+    @property
+    def _hop_frames(self) -> int:
+        return round(self.hop_s * FRAME_HZ)
+
     @abstractmethod
     def _new_memory(self) -> Any: ...
 
@@ -125,7 +129,7 @@ class SoundDetector(Detector):
     def start(self, empty: Signals) -> _SoundState:
         shortest, longest = (round(60 * FRAME_HZ / bpm) for bpm in (self.max_bpm, self.min_bpm))
         return _SoundState(
-            WindowBuffer(empty, self.hop_s, REACH / RATE_HZ, REACH / RATE_HZ),
+            SubbandStream(1, self._hop_frames),
             new_levels(),
             RhythmDecoder(shortest, longest, self.stiffness, self.jump_cost, self.irregular_cost),
             self._new_memory(),
@@ -136,6 +140,7 @@ class SoundDetector(Detector):
 
     def process(self, state: _SoundState, chunk: Signals, final: bool = False) -> Beats:
         beats: list[tuple[float, float]] = []
+        state.samples += len(chunk)
         for evidence, cues, valid in self._hops(state, chunk, final):
             self._advance(state, evidence, cues, valid)
             beats += self._decide(state, self.lag_s)
@@ -143,7 +148,7 @@ class SoundDetector(Detector):
         until_s = max(0.0, (state.final_frame - 0.5) / FRAME_HZ - self.look_back_s)
         if final:
             beats += self._decide(state, 0.0)
-            until_s = state.buffer.received / RATE_HZ
+            until_s = state.samples / RATE_HZ
         notices = state.twins.take_notices() if state.twins else ()
         if not beats:
             return Beats(until_s, notices=notices)
@@ -155,11 +160,11 @@ class SoundDetector(Detector):
 
     def _hops(self, state: _SoundState, chunk: Signals, final: bool) -> Iterator[Hop]:
         """Each hop that `chunk` completes. With `final`, `_delay_frames` of invalid silence follow."""
-        intervals = state.decoder.intervals
-        for window in state.buffer.push(chunk, final):
-            valid = np.ascontiguousarray(window.signals.valid[window.keep][::FRAME])
-            bands = subbands(window.signals.abdominal[0], window.keep.start, window.keep.stop)
-            yield *self._evidence(state.memory, log_envelopes(bands, valid, state.levels), intervals), valid
+        bands, valid = state.subbands.push(chunk.abdominal[:1], chunk.valid, final)
+        intervals, hop = state.decoder.intervals, self._hop_frames
+        for start in range(0, len(valid), hop):
+            envelopes = log_envelopes(bands[0, start : start + hop], valid[start : start + hop], state.levels)
+            yield *self._evidence(state.memory, envelopes, intervals), valid[start : start + hop]
         if final:
             silence = np.zeros((self._delay_frames, BANDS), dtype=np.float32)
             yield *self._evidence(state.memory, silence, intervals), np.zeros(len(silence), dtype=bool)

@@ -22,7 +22,7 @@ from fpcg_ml.extractors.kalman.spectra import (
     regressor_start,
 )
 from fpcg_ml.kernels.jit import jit
-from fpcg_ml.kernels.simd import LANES, fma, load, splat, store, total
+from fpcg_ml.kernels.simd import LANES, eight_of, fma, fma_eight, load, splat, store, store_eight, total
 
 
 @jit
@@ -34,7 +34,7 @@ def observe(
     for frame in range(FRAMES):
         whole = True
         for n in range(HIGHPASS_HALF + frame * HOP, HIGHPASS_HALF + frame * HOP + REACH + FRAME):
-            whole &= valid[n]
+            whole &= valid[n] != 0
         usable[frame] = whole
         frames += whole
     if not frames:
@@ -244,26 +244,30 @@ def _loosen_gain(
 def _normal_equations(
     sliding: np.ndarray, spectra: np.ndarray, precision: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Z' rho Z and Z' rho d. A channel's TAPS are five vectors."""
+    """Z' rho Z and Z' rho d, in tiles of eight by eight. Those above the diagonal mirror the others."""
     size, flat = len(sliding) * TAPS, sliding.reshape(-1)
-    # The last row is the primary's.
-    products = np.empty((size + 1, size))
-    for i in range(size + 1):
-        for channel in range(len(sliding)):
-            a = b = c = d = e = splat(0.0)
-            for frame in range(FRAMES):
-                for part in range(2 * BINS):
-                    own = np.uint64(regressor_start(i // TAPS, frame, part) + i % TAPS)
-                    z = splat(
-                        precision[frame, part % BINS] * (flat[own] if i < size else spectra[frame, part])
+    gram, pull = np.empty((size, size)), np.empty(size)
+    for j in range(0, size, LANES):
+        for i in range(j, size, LANES):
+            sums, pulled = eight_of(splat(0.0)), splat(0.0)
+            rows, columns = (
+                (regressor_start(i // TAPS, 0, 0) + i % TAPS),
+                regressor_start(j // TAPS, 0, 0) + j % TAPS,
+            )
+            for part in range(2 * BINS):
+                for frame in range(FRAMES):
+                    at = regressor_start(0, frame, part)
+                    z = splat(precision[frame, part % BINS]) * load(flat, columns + at)
+                    sums, pulled = (
+                        fma_eight(z, flat, rows + at, 1, sums),
+                        fma(z, splat(spectra[frame, part]), pulled),
                     )
-                    at = regressor_start(channel, frame, part)
-                    a, b = fma(z, load(flat, at), a), fma(z, load(flat, at + LANES), b)
-                    c, d = fma(z, load(flat, at + 2 * LANES), c), fma(z, load(flat, at + 3 * LANES), d)
-                    e = fma(z, load(flat, at + 4 * LANES), e)
-            for n, vector in enumerate((a, b, c, d, e)):
-                store(products, i * size + channel * TAPS + n * LANES, vector)
-    return products[:size], products[size]
+            store_eight(gram, i * size + j, size, sums)
+            store(pull, j, pulled)
+        for i in range(j, j + LANES):
+            for later in range(i + 1, size):
+                gram[i, later] = gram[later, i]
+    return gram, pull
 
 
 @jit

@@ -27,7 +27,7 @@ from fpcg_ml.extractors.kalman.spectra import BINS, FRAMES
 from fpcg_ml.kernels.dense import dense, joined, new_block, pack, rectify
 from fpcg_ml.kernels.jit import jit
 from fpcg_ml.kernels.onnx_session import session_for
-from fpcg_ml.kernels.simd import SINGLE_LANES, load, splat, store
+from fpcg_ml.kernels.simd import SINGLE_LANES, eight_of, fma_eight, load, splat, store, store_eight
 
 WIDTH = SINGLE_LANES
 _CELLS, _SEEN = FRAMES * BINS, 2 * WIDTH + BLOCK_FEATURES + MEMORY
@@ -135,7 +135,7 @@ def _steer(
     memory: np.ndarray,
 ) -> None:
     local, hidden = new_block(_CELLS, WIDTH), _by_cell(cells)
-    weights = _convolve(weights, hidden, CELL_FEATURES, BINS, local, WIDTH)
+    weights = _convolve(weights, hidden, CELL_FEATURES, BINS, local)
     rectify(local, WIDTH, _CELLS)
     frames, seen = _means(local, FRAMES, BINS), new_block(1, _SEEN)
     a, b = new_block(1, MEMORY), new_block(1, MEMORY)
@@ -155,7 +155,7 @@ def _steer(
     for at in range(0, _CELLS * WIDTH, WIDTH):
         store(hidden, at, load(hidden, at) + load(a, 0))
     rectify(hidden, WIDTH, _CELLS)
-    dense(_convolve(weights, hidden, WIDTH, BINS, local, 1), seen, MEMORY, a, CONTROLS, 1)
+    dense(_convolve(weights, hidden, WIDTH, BINS, local), seen, MEMORY, a, CONTROLS, 1)
     _by_channel(local, log_factor)
     for i in range(CONTROLS):
         steps[0, i, 0, 0] = a[0, i]
@@ -167,9 +167,9 @@ def _mix(weights: np.ndarray, features: np.ndarray, steps: np.ndarray) -> None:
     weights = dense(weights, hidden, MIX_FEATURES, cell, WIDTH, _CELLS)
     rectify(cell, WIDTH, _CELLS)
     frames, by_frame, block = _means(cell, FRAMES, BINS), new_block(FRAMES, WIDTH), new_block(1, WIDTH)
-    weights = _convolve(weights, frames, WIDTH, 1, by_frame, WIDTH)
+    weights = _convolve(weights, frames, WIDTH, 1, by_frame)
     weights = dense(weights, _means(frames, 1, FRAMES), WIDTH, block, WIDTH, 1)
-    weights = _convolve(weights, cell, WIDTH, BINS, hidden, WIDTH)
+    weights = _convolve(weights, cell, WIDTH, BINS, hidden)
     for n in range(_CELLS):
         context = load(by_frame, n // BINS * WIDTH) + load(block, 0)
         store(hidden, n * WIDTH, load(hidden, n * WIDTH) + context)
@@ -179,22 +179,24 @@ def _mix(weights: np.ndarray, features: np.ndarray, steps: np.ndarray) -> None:
 
 
 @jit
-def _convolve(
-    weights: np.ndarray, x: np.ndarray, inputs: int, bins: int, y: np.ndarray, outputs: int
-) -> np.ndarray:
-    """Over three frames, and three bins if there are as many, with zeros around the grid."""
+def _convolve(weights: np.ndarray, x: np.ndarray, inputs: int, bins: int, y: np.ndarray) -> np.ndarray:
+    """Over three frames, and three bins if there are as many, with zeros around. Up to `WIDTH` outputs."""
     reach = int(bins > 1)
-    size = 3 * (1 + 2 * reach) * inputs
-    patches = new_block(FRAMES * bins, size + WIDTH)
-    for frame in range(FRAMES):
-        for band in range(bins):
-            at = (frame * bins + band) * patches.shape[1]
-            for near_frame in range(frame - 1, frame + 2):
-                for near_band in range(band - reach, band + reach + 1):
-                    if 0 <= near_frame < FRAMES and 0 <= near_band < bins:
-                        store(patches, at, load(x, (near_frame * bins + near_band) * WIDTH))
-                    at += inputs
-    return dense(weights, patches, size, y, outputs, FRAMES * bins)
+    stride, taps = (bins + 2 * reach) * WIDTH, 1 + 2 * reach
+    grid = new_block(FRAMES + 2, stride).ravel()
+    for n in range(FRAMES * bins):
+        store(grid, (1 + n // bins) * stride + (reach + n % bins) * WIDTH, load(x, n * WIDTH))
+    for n in range(0, FRAMES * bins, 8):
+        sums, weight = eight_of(load(weights, 0)), WIDTH
+        for frame in range(n // bins, n // bins + 3):
+            for band in range(n % bins, n % bins + taps):
+                for i in range(inputs):
+                    sums = fma_eight(
+                        load(weights, weight), grid, frame * stride + band * WIDTH + i, WIDTH, sums
+                    )
+                    weight += WIDTH
+        store_eight(y, n * WIDTH, WIDTH, sums)
+    return weights[(1 + 3 * taps * inputs) * WIDTH :]
 
 
 @jit

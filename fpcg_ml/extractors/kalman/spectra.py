@@ -7,7 +7,17 @@ parts, of bins 15.6 Hz apart up to 250 Hz. Nothing above that is modelled, so ta
 import numpy as np
 
 from fpcg_ml.kernels.jit import jit
-from fpcg_ml.kernels.simd import LANES, fma, load, splat, store_four, total
+from fpcg_ml.kernels.simd import (
+    LANES,
+    eight_of,
+    fma,
+    fma_eight,
+    load,
+    splat,
+    store_eight,
+    store_four,
+    total,
+)
 
 HOP = 32
 FRAME = 2 * HOP
@@ -46,6 +56,7 @@ def _highpass() -> np.ndarray:
 
 ANALYSIS = _analysis()
 """(FRAME, 2 * BINS): samples to a spectrum. Its transpose, overlapped and added, is the way back."""
+_FLAT_ANALYSIS = ANALYSIS.ravel()
 HIGHPASS = _highpass()
 """Linear phase, -6 dB at 4.5 Hz. Breathing is far louder than either heart, and would leak into every bin."""
 
@@ -83,15 +94,14 @@ def analyse(window: np.ndarray, wanted: np.ndarray, sliding: np.ndarray) -> None
             continue
         for n in range(SPAN):
             phases[n % TAP_STEP, n // TAP_STEP] = passed[n]
-        for part in range(0, 2 * BINS, 4):
+        for part in range(0, 2 * BINS, 8):
             for position in range(0, POSITIONS, LANES):
-                a = b = c = d = splat(0.0)
+                sums = eight_of(splat(0.0))
                 for n in range(FRAME):
                     x = load(phases, n % TAP_STEP * phases.shape[1] + n // TAP_STEP + position)
-                    a, b = fma(x, splat(ANALYSIS[n, part]), a), fma(x, splat(ANALYSIS[n, part + 1]), b)
-                    c, d = fma(x, splat(ANALYSIS[n, part + 2]), c), fma(x, splat(ANALYSIS[n, part + 3]), d)
+                    sums = fma_eight(x, _FLAT_ANALYSIS, n * 2 * BINS + part, 1, sums)
                 at = ((row - len(wanted)) * 2 * BINS + part) * POSITIONS + position
-                store_four(sliding, at, POSITIONS, a, b, c, d)
+                store_eight(sliding, at, POSITIONS, sums)
 
 
 @jit(inline="always")
@@ -102,15 +112,21 @@ def regressor_start(channel: int, frame: int, part: int) -> int:
 
 @jit
 def predict(sliding: np.ndarray, weights: np.ndarray, spectra: np.ndarray) -> None:
-    """Fill `spectra` (FRAMES, 2 * BINS) with the references through `weights` (channels * TAPS,)."""
-    for frame in range(FRAMES):
+    """Fill `spectra` (FRAMES, 2 * BINS) with the references through `weights`, five vectors a channel."""
+    spectra[:] = 0.0
+    for channel in range(len(sliding)):
+        at = channel * TAPS
+        a, b, c = load(weights, at), load(weights, at + LANES), load(weights, at + 2 * LANES)
+        d, e = load(weights, at + 3 * LANES), load(weights, at + 4 * LANES)
+        # In the order of the memory, which is seldom in the cache.
         for part in range(2 * BINS):
-            partial = splat(0.0)
-            for channel in range(len(sliding)):
+            for frame in range(FRAMES):
                 at = regressor_start(channel, frame, part)
-                for i in range(0, TAPS, LANES):
-                    partial = fma(load(sliding, at + i), load(weights, channel * TAPS + i), partial)
-            spectra[frame, part] = total(partial)
+                partial = fma(load(sliding, at + LANES), b, load(sliding, at) * a)
+                partial = fma(
+                    load(sliding, at + 3 * LANES), d, fma(load(sliding, at + 2 * LANES), c, partial)
+                )
+                spectra[frame, part] += total(fma(load(sliding, at + 4 * LANES), e, partial))
 
 
 @jit

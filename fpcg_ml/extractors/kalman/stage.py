@@ -13,6 +13,7 @@ from fpcg_ml.extractors.kalman import kalman_blend, kalman_filters, spectra
 from fpcg_ml.extractors.kalman.kalman_state import HELD, Row, Rules, new_row, new_sliding, rules_from
 from fpcg_ml.extractors.kalman.networks import Networks
 from fpcg_ml.extractors.kalman.spectra import BINS, BLOCK, FRAMES, HOP, LAG_BLOCKS
+from fpcg_ml.kernels.backlog import Backlog
 from fpcg_ml.kernels.jit import jit
 from fpcg_ml.stages import RATE_HZ, Extractor, Signals
 
@@ -30,9 +31,8 @@ class _State:
     wanted: np.ndarray
     networks: Networks | None
     empty: Signals
-    waiting: list[Signals]
-    """Input from the next output sample on. A stream starts with `_LAG` samples of silence."""
-    waiting_samples: int = _LAG
+    waiting: Backlog
+    """The input's rows and its `valid`, from the next output sample on. It starts with `_LAG` of silence."""
     blocks: int = 0
 
 
@@ -96,8 +96,8 @@ class KalmanCanceller(Extractor):
                 f"This model takes at most {MAX_REFERENCES} chest channels, not {channels}. "
                 "Choose fewer with --thoracic."
             )
-        parts = empty.abdominal, empty.thoracic, empty.breathing
-        abdominal, thoracic, breathing = (np.zeros((len(part), _LAG)) for part in parts)
+        waiting = Backlog(rows + channels + len(empty.breathing) + 1)
+        waiting.push(np.zeros((rows + channels + len(empty.breathing), _LAG)), np.ones((1, _LAG)))
         return _State(
             rules_from({rule: float(getattr(self, rule)) for rule in RULES}),
             [new_row(channels) for _ in range(rows)],
@@ -105,32 +105,28 @@ class KalmanCanceller(Extractor):
             np.zeros((HELD, rows, FRAMES, 2 * BINS)),
             self._networks(),
             empty[:0],
-            [Signals(abdominal, thoracic, breathing, np.ones(_LAG, dtype=bool))],
+            waiting,
         )
 
     def process(self, state: _State, chunk: Signals, final: bool = False) -> Signals:
-        if len(chunk):
-            state.waiting.append(chunk)
-            state.waiting_samples += len(chunk)
-        if state.waiting_samples < _STEP_SPAN and not final:
+        waiting = state.waiting.push(chunk.abdominal, chunk.thoracic, chunk.breathing, chunk.valid[None])
+        length, rows = waiting.shape[1], len(state.rows)
+        if length < _STEP_SPAN and not final:
             return state.empty
-        waiting = Signals.join(state.waiting)
-        samples, valid = np.concatenate([waiting.abdominal, waiting.thoracic]), waiting.valid
-        steps = -(-len(waiting) // BLOCK) if final else (len(waiting) - _STEP_SPAN) // BLOCK + 1
+        steps = -(-length // BLOCK) if final else (length - _STEP_SPAN) // BLOCK + 1
         if final and steps:
             # Holding the last value ends the breathing swing without a step, which would ring like a beat.
-            samples, valid = (
-                np.pad(samples, ((0, 0), (0, _STEP_SPAN)), "edge"),
-                np.pad(valid, (0, _STEP_SPAN)),
-            )
-        lead_in = max(0, _LAG - state.blocks * BLOCK)
-        fetal = np.empty((len(state.rows), steps * BLOCK))
+            waiting = np.pad(waiting, ((0, 0), (0, _STEP_SPAN)), "edge")
+            waiting[-1, length:] = False
+        lead_in, heard = max(0, _LAG - state.blocks * BLOCK), rows + len(chunk.thoracic)
+        fetal = np.empty((rows, steps * BLOCK))
         for start in range(0, steps * BLOCK, BLOCK):
-            span = slice(start + _LAG - spectra.BEFORE, start + _STEP_SPAN)
-            _step(state, samples[:, span].copy(), valid[span], fetal[:, start : start + BLOCK])
-        done = min(steps * BLOCK, len(waiting))
-        state.waiting, state.waiting_samples = [waiting[done:]], len(waiting) - done
-        return waiting[lead_in:done].with_abdominal(fetal[:, lead_in:done])
+            window = waiting[:, start + _LAG - spectra.BEFORE : start + _STEP_SPAN].copy()
+            _step(state, window[:heard], window[-1], fetal[:, start : start + BLOCK])
+        done = min(steps * BLOCK, length)
+        rest = waiting[rows:, lead_in:done].copy()
+        state.waiting.drop(done)
+        return Signals(fetal[:, lead_in:done], rest[: heard - rows], rest[heard - rows : -1], rest[-1] != 0)
 
 
 RULES = tuple(each.name for each in fields(KalmanCanceller))

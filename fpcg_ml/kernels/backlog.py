@@ -1,0 +1,40 @@
+"""Samples that wait in a stream for the ones that follow them."""
+
+import numpy as np
+
+_SPARE_VALUES = 2048
+
+
+class Backlog:
+    """Float64 columns that join at the end and leave at the start. It begins with `zeros` of them.
+
+    It reuses its memory. With hundreds of streams, a new array for each chunk is slow, since the one that it
+    replaces has long left the CPU's caches.
+    """
+
+    def __init__(self, rows: int, zeros: int = 0) -> None:
+        self._spare = 1 + _SPARE_VALUES // rows
+        self._memory = np.zeros((rows, zeros + self._spare))
+        self._start, self._stop = 0, zeros
+
+    def push(self, *parts: np.ndarray) -> np.ndarray:
+        """Add `parts`, each (rows, time), one below the other. Gives a view of all, until the next push."""
+        count = parts[0].shape[1]
+        if self._stop + count > self._memory.shape[1]:
+            needed = self._stop - self._start + count
+            fits = needed + self._spare // 2 <= self._memory.shape[1]
+            self._move_to(self._memory if fits else np.empty((len(self._memory), needed + self._spare)))
+        np.concatenate(parts, out=self._memory[:, self._stop : self._stop + count])
+        self._stop += count
+        return self._memory[:, self._start : self._stop]
+
+    def drop(self, count: int) -> None:
+        self._start += count
+        kept = self._stop - self._start
+        if self._memory.shape[1] > 2 * (kept + 2 * self._spare):  # as after one long chunk
+            self._move_to(np.empty((len(self._memory), kept + self._spare)))
+
+    def _move_to(self, memory: np.ndarray) -> None:
+        kept = self._memory[:, self._start : self._stop]
+        self._memory, self._start, self._stop = memory, 0, kept.shape[1]
+        memory[:, : self._stop] = kept
