@@ -2,6 +2,7 @@
 
 import asyncio
 import os
+import pickle
 import signal
 import textwrap
 import threading
@@ -21,7 +22,7 @@ from fpcg_ml.kernels.onnx_session import session_for
 from fpcg_ml.runtime.bundle import save_bundle
 from fpcg_ml.runtime.daemon.lateness import Lateness, Stalls
 from fpcg_ml.runtime.daemon.workers import capacity, link
-from fpcg_ml.runtime.daemon.workers.messages import Answers
+from fpcg_ml.runtime.daemon.workers.messages import HEAD, Answers, records
 from fpcg_ml.runtime.daemon.workers.monitor import Monitor
 from fpcg_ml.runtime.daemon.workers.snapshot import restore_snapshot, take_snapshot
 from fpcg_ml.runtime.pipeline import build_pipeline
@@ -87,6 +88,17 @@ def test_a_snapshot_keeps_views_and_admits_what_it_cannot_copy(pipeline):
     part[:] = 1, 2
     assert whole[1].tolist() == [0, 2, 0, 1]
     assert take_snapshot(threading.Lock(), pipeline) is None
+
+
+def test_a_snapshot_travels_in_small_records_and_arrives_whole(pipeline):
+    state = np.random.default_rng(0).random((300, 1000))
+    sent = list(records([np.arange(3.0), take_snapshot(state, pipeline)]))
+    assert max(map(len, sent)) < 70_000
+    assert [HEAD.unpack_from(each)[1] for each in sent] == [False] * (len(sent) - 1) + [True]
+    *pieces, pickled = (each[HEAD.size :] for each in sent)
+    fetal, snapshot = pickle.loads(pickled, buffers=pieces)
+    assert fetal.tolist() == [0, 1, 2]
+    np.testing.assert_array_equal(restore_snapshot(snapshot, pipeline), state)
 
 
 @pytest.mark.parametrize("crowding", ["", CROWDED_AT_ONCE], ids=["few", "crowded"])
@@ -159,7 +171,7 @@ async def test_a_stage_that_crashes_its_worker_ends_its_own_stream_only(
 async def test_past_its_capacity_it_refuses_with_the_reason_until_there_is_room(
     bundle, recording, offline_s, monkeypatch
 ):
-    monkeypatch.setattr(capacity.Cost, "value", 0.15)
+    monkeypatch.setattr(capacity.Cost, "value", 0.14)
     monkeypatch.setattr(capacity.Load, "note_batch", lambda *_: None)
     monkeypatch.setattr("joblib.cpu_count", lambda: 2)
     async with serving(bundle) as wire:
@@ -169,8 +181,8 @@ async def test_past_its_capacity_it_refuses_with_the_reason_until_there_is_room(
         ((code, message),) = refusals
         assert (len(taken), code) == (5, "too_many_streams")
         assert "capacity: 5 streams" in message
-        assert "15 % of a core" in message
-        assert (await wire.metrics())[("fpcg_load",)] == pytest.approx(0.75 / capacity.FULL)
+        assert "14 % of a core" in message
+        assert (await wire.metrics())[("fpcg_load",)] == pytest.approx(0.7 / capacity.FULL)
         assert of_type((await play(taken[0], recording.signals, range(300)))[1], "beat") == offline_s
         assert (await wire.greet(stream="next"))[1]["type"] == "ready"
 
@@ -182,9 +194,9 @@ async def test_it_refuses_streams_while_its_own_process_is_busy(bundle, monkeypa
     monkeypatch.setattr(capacity.Cost, "value", 0.001)
     async with serving(bundle) as wire:
         for second in range(20):
-            note(wire.daemon.hub.pool._own_load, cpu_s=0.5 * second, now_s=second, streams=2)
+            note(wire.daemon.hub.pool._own_load, cpu_s=0.4 * second, now_s=second, streams=2)
         replies = [(await wire.greet(stream=str(number)))[1] for number in range(4)]
-        assert (await wire.metrics())[("fpcg_load",)] == pytest.approx(0.75 / capacity.FULL, rel=1e-3)
+        assert (await wire.metrics())[("fpcg_load",)] == pytest.approx(0.6 / capacity.FULL, rel=1e-3)
     assert [reply.get("code") for reply in replies] == [None, None, None, "too_many_streams"]
     assert "frames of 3 streams keep its own process busy" in replies[-1]["message"]
 

@@ -15,7 +15,7 @@ HEAD = struct.Struct("<Q?")
 """A record's length, and whether it is a pickle. Any other is a piece of the next pickle's snapshots."""
 
 Snapshot = list[Any]
-"""Pieces of bytes. Whole, each copy of it would take fresh memory from the system, at a fault for each page."""
+"""Pieces of bytes. Each copy of a whole one would take fresh memory, at a fault for each page."""
 
 Kind = tuple[str, Layout]
 """Streams of one kind run the same pipeline on the same amount of data."""
