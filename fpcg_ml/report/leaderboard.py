@@ -20,15 +20,18 @@ _WOMEN_IN_A_NOTE = 4
 _Pair = tuple[Standing, Standing]
 
 
-def render(board: Leaderboard, form: str, with_plot: bool = True) -> str:
-    """`form` is text, md, csv, tex or html, which alone has a plot. CSV holds the numbers and no notes."""
+def render(board: Leaderboard, form: str, plot: bytes | None = None) -> str:
+    """`form` is text, md, csv, tex or html. CSV holds the numbers and no notes.
+
+    HTML alone has a plot. It draws `snr_png` unless it is given one as `plot`, and an empty one is left out.
+    """
     if form == "csv":
         return tables.as_csv(_numbers(board))
     rows, caption, pair = _rows(board), _caption(board), _pair(board)
     women = _women(pair) if pair else []
     if form == "html":
-        figure = snr_figure(board) if with_plot else None
-        return _page(rows, caption, board.warnings, png_uri(png_bytes(figure)) if figure else None, pair)
+        plot = snr_png(board) if plot is None else plot
+        return _page(rows, caption, board.warnings, png_uri(plot) if plot else None, pair)
     notes = [caption]
     if pair and (apart := [row for row in women if row["Difference"]][:_WOMEN_IN_A_NOTE]):
         listed = ", ".join(f"{row['Woman']} {row['Difference']:+.3g}" for row in apart)
@@ -146,6 +149,11 @@ def _numbers(board: Leaderboard) -> list[dict[str, Any]]:
                 row |= zip((f"{name}_low", f"{name}_high"), estimate.interval or (), strict=False)
         rows.append(row | {"p_holm": standing.p_value})
     return rows
+
+
+def snr_png(board: Leaderboard) -> bytes:
+    """Empty if there is no `snr_figure`."""
+    return png_bytes(figure) if (figure := snr_figure(board)) else b""
 
 
 def snr_figure(board: Leaderboard) -> "Figure | None":

@@ -137,10 +137,11 @@ def _log_leaderboard(tracker: Tracker, runs: Sequence[Run], config: RunConfig) -
     """Keep the runs' leaderboard with their parent, and return it as text."""
     entries = load_entries(tracker.store, runs)
     board = rank(entries, columns=config.columns)
+    plot = leaderboard.snr_png(board) if config.tracking.plots else b""
     for form in ("md", "csv", "tex", "html"):
-        tracker.log_file(f"leaderboard.{form}", leaderboard.render(board, form, config.tracking.plots))
-    if config.tracking.plots and (figure := leaderboard.snr_figure(board)):
-        tracker.log_file("plots/against_snr.png", figure)
+        tracker.log_file(f"leaderboard.{form}", leaderboard.render(board, form, plot))
+    if plot:
+        tracker.log_file("plots/against_snr.png", plot)
     if len(entries) == 1:  # the seeds or folds of one method
         tracker.log_metrics(summarize(entries[0].scores), prefix="test/")
     return leaderboard.render(board, "text")

@@ -43,6 +43,11 @@ def mothers_alone(mothers: Sequence[Donor], speed: float) -> Iterator[Recording]
         yield _pair(np.random.default_rng(seed), chest, np.zeros(len(chest)), _NO_FETUS)
 
 
+def faster_mothers(mothers: Sequence[Donor], speed: float) -> list[Recording]:
+    """Real mothers on one microphone, played `speed` times faster."""
+    return [Recording(_faster(mother.sound, speed)[None], _MICROPHONE) for mother in mothers]
+
+
 def beside_mother(fetuses: Sequence[Donor], kind: str, count: int) -> Iterator[Recording]:
     """Real fetal beats on a simulated rhythm, 5 dB under a simulated mother.
 

@@ -4,6 +4,7 @@ import re
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import chain, islice
 from typing import Any
 
 import numpy as np
@@ -14,6 +15,7 @@ from fpcg_ml.errors import FpcgError
 from fpcg_ml.metrics.scoring import score_output, summarize
 from fpcg_ml.recording import Recording
 from fpcg_ml.rhythm.checks.stage import BeatCheck
+from fpcg_ml.rhythm.sound_detector import SoundDetector
 from fpcg_ml.runtime.pipeline import Output, Pipeline, build_pipeline
 from fpcg_ml.simulate.real_paths import chest_array_files, read_chest_array
 from fpcg_ml.simulate.remix import Donor, fetal_donors, maternal_donors, remix
@@ -22,9 +24,10 @@ from fpcg_ml.stages import MAX_LOOKAHEAD_S, TRACE_HZ, Rates
 from fpcg_ml.studies import beat_check_cases as cases
 from fpcg_ml.studies.result import StudyResult
 
-PARTS = ("mother_alone", "beside_mother", "irregular", "two_hearts", "offline")
+PARTS = ("mother_alone", "beside_mother", "irregular", "two_hearts", "false_twins", "offline")
 _SPEEDS = (1.0, 1.4, 1.7)
 _RECORDS = 9
+_FAST_MOTHERS, _FURTHER_FAST_MOTHERS = 45, 1000
 _WRONG_BPM = 8.0
 Row = dict[str, Any]
 
@@ -115,23 +118,35 @@ class _Bench:
         beside_fast = {
             f"one fetus, under a {name}": list(map(cases.without_chest, recordings))
             for name, recordings in (
-                ("mother at its rate", cases.beside_mother(self._fetuses, "near", 5 * _RECORDS)),
-                ("fast mother", cases.beside_mother(self._fetuses, "tachycardic", 5 * _RECORDS)),
+                ("mother at its rate", cases.beside_mother(self._fetuses, "near", _FAST_MOTHERS)),
+                ("fast mother", cases.beside_mother(self._fetuses, "tachycardic", _FAST_MOTHERS)),
                 ("runner", cases.beside_adults(self._fetuses, load_dataset("after_running", self.root))),
             )
         }
         groups |= beside_fast
         groups |= {f"one fetus, {name}": load_dataset(name, self.root) for name in ("fpcgdb", "sufhsdb")}
-        for case, recordings in groups.items():
+        for case, group in groups.items():
+            recordings = list(group)
             outputs = self._outputs(recordings)
-            yield {
-                "case": case,
-                "records": len(outputs),
-                "coverage %": _percent([np.isfinite(output.rates.bpm) for output in outputs]),
-                "wrong rate %": _percent(list(map(_is_wrong, recordings, outputs)))
-                if case in beside_fast
-                else None,
-            } | _warnings(outputs)
+            row: Row = {"case": case, "records": len(outputs)}
+            for name, found in (("", outputs), ("unchecked ", self._outputs(recordings, hears_twins=False))):
+                row[f"{name}coverage %"] = _percent([np.isfinite(output.rates.bpm) for output in found])
+                wrong = case in beside_fast and list(map(_is_wrong, recordings, found))
+                row[f"{name}wrong rate %"] = _percent(wrong) if wrong else None
+            yield row | _warnings(outputs)
+
+    def false_twins(self) -> Iterator[Row]:
+        """More single fetuses under a fast adult, with no chest sensor. These set no constant."""
+        runners = 3 * load_dataset("after_running", self.root)[::-1]
+        mothers = (3 * cases.faster_mothers(self._mothers, speed) for speed in (1.0, 1.2, 1.4))
+        simulated = cases.beside_mother(self._fetuses, "tachycardic", _FAST_MOTHERS + _FURTHER_FAST_MOTHERS)
+        for case, recordings in (
+            ("runners", cases.beside_adults(self._fetuses, runners)),
+            ("sufhsdb mothers", chain(*(cases.beside_adults(self._fetuses, each) for each in mothers))),
+            ("simulated mothers", map(cases.without_chest, islice(simulated, _FAST_MOTHERS, None))),
+        ):
+            warned = [_warnings(self._outputs([recording]))["two_hearts"] for recording in recordings]
+            yield {"case": case, "records": len(warned), "two_hearts": sum(warned)}
 
     def offline(self) -> Iterator[Row]:
         groups = {name: load_dataset(name, self.root) for name in ("fpcgdb", "sufhsdb")}
@@ -160,12 +175,15 @@ class _Bench:
                     "SDR dB": scores.get("sdr"),
                 }
 
-    def _pipeline(self, recording: Recording, offline: bool = False) -> Pipeline:
+    def _pipeline(self, recording: Recording, offline: bool = False, hears_twins: bool = True) -> Pipeline:
         model = self.model if recording.layout.thoracic else None
-        return build_pipeline(recording.layout, model, self.detector, offline=offline)
+        pipeline = build_pipeline(recording.layout, model, self.detector, offline=offline)
+        if hears_twins or not isinstance(pipeline.detector, SoundDetector):
+            return pipeline
+        return replace(pipeline, detector=replace(pipeline.detector, two_hearts_above=1.0))
 
-    def _outputs(self, recordings: Iterable[Recording], offline: bool = False) -> list[Output]:
-        return [self._pipeline(recording, offline).run(recording) for recording in recordings]
+    def _outputs(self, recordings: Iterable[Recording], **settings: bool) -> list[Output]:
+        return [self._pipeline(recording, **settings).run(recording) for recording in recordings]
 
     def _without_and_with_check(
         self, recordings: Iterable[Recording]
@@ -181,7 +199,10 @@ class _Bench:
 
 
 def _is_wrong(recording: Recording, output: Output) -> np.ndarray:
-    """(points,): where a rate shows that is far from the fetus's over three intervals."""
+    """(points,): where a rate shows that is far from the fetus's.
+
+    Like the trace, that is a mean of three intervals, so that the jitter of one beat makes no rate wrong.
+    """
     beats_s, rates = np.asarray(recording.truth.beats_s), output.rates
     true_bpm = np.interp(rates.time_s, beats_s[2:-1], 180 / (beats_s[3:] - beats_s[:-3]))
     return np.abs(rates.bpm - true_bpm) > _WRONG_BPM
