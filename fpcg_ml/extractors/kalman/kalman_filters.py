@@ -248,20 +248,16 @@ def _normal_equations(
     size, flat = len(sliding) * TAPS, sliding.reshape(-1)
     gram, pull = np.empty((size, size)), np.empty(size)
     for j in range(0, size, LANES):
+        columns = regressor_start(j // TAPS, 0, 0) + j % TAPS
         for i in range(j, size, LANES):
+            rows = regressor_start(i // TAPS, 0, 0) + i % TAPS
             sums, pulled = eight_of(splat(0.0)), splat(0.0)
-            rows, columns = (
-                (regressor_start(i // TAPS, 0, 0) + i % TAPS),
-                regressor_start(j // TAPS, 0, 0) + j % TAPS,
-            )
             for part in range(2 * BINS):
                 for frame in range(FRAMES):
                     at = regressor_start(0, frame, part)
                     z = splat(precision[frame, part % BINS]) * load(flat, columns + at)
-                    sums, pulled = (
-                        fma_eight(z, flat, rows + at, 1, sums),
-                        fma(z, splat(spectra[frame, part]), pulled),
-                    )
+                    sums = fma_eight(z, flat, rows + at, 1, sums)
+                    pulled = fma(z, splat(spectra[frame, part]), pulled)
             store_eight(gram, i * size + j, size, sums)
             store(pull, j, pulled)
         for i in range(j, j + LANES):

@@ -190,10 +190,9 @@ def _convolve(weights: np.ndarray, x: np.ndarray, inputs: int, bins: int, y: np.
         sums, weight = eight_of(load(weights, 0)), WIDTH
         for frame in range(n // bins, n // bins + 3):
             for band in range(n % bins, n % bins + taps):
+                cell = frame * stride + band * WIDTH
                 for i in range(inputs):
-                    sums = fma_eight(
-                        load(weights, weight), grid, frame * stride + band * WIDTH + i, WIDTH, sums
-                    )
+                    sums = fma_eight(load(weights, weight), grid, cell + i, WIDTH, sums)
                     weight += WIDTH
         store_eight(y, n * WIDTH, WIDTH, sums)
     return weights[(1 + 3 * taps * inputs) * WIDTH :]

@@ -7,17 +7,7 @@ parts, of bins 15.6 Hz apart up to 250 Hz. Nothing above that is modelled, so ta
 import numpy as np
 
 from fpcg_ml.kernels.jit import jit
-from fpcg_ml.kernels.simd import (
-    LANES,
-    eight_of,
-    fma,
-    fma_eight,
-    load,
-    splat,
-    store_eight,
-    store_four,
-    total,
-)
+from fpcg_ml.kernels.simd import LANES, eight_of, fma, fma_eight, load, splat, store_eight, store_four, total
 
 HOP = 32
 FRAME = 2 * HOP
@@ -123,9 +113,8 @@ def predict(sliding: np.ndarray, weights: np.ndarray, spectra: np.ndarray) -> No
             for frame in range(FRAMES):
                 at = regressor_start(channel, frame, part)
                 partial = fma(load(sliding, at + LANES), b, load(sliding, at) * a)
-                partial = fma(
-                    load(sliding, at + 3 * LANES), d, fma(load(sliding, at + 2 * LANES), c, partial)
-                )
+                partial = fma(load(sliding, at + 2 * LANES), c, partial)
+                partial = fma(load(sliding, at + 3 * LANES), d, partial)
                 spectra[frame, part] += total(fma(load(sliding, at + 4 * LANES), e, partial))
 
 
