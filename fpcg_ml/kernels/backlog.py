@@ -1,5 +1,7 @@
 """Samples that wait in a stream for the ones that follow them."""
 
+from typing import Any
+
 import numpy as np
 
 _SPARE_VALUES = 2048
@@ -17,8 +19,13 @@ class Backlog:
         self._memory = np.zeros((rows, zeros + self._spare))
         self._start, self._stop = 0, zeros
 
+    @property
+    def held(self) -> np.ndarray:
+        """(rows, time): a view, which is good until the next push."""
+        return self._memory[:, self._start : self._stop]
+
     def push(self, *parts: np.ndarray) -> np.ndarray:
-        """Add `parts`, each (rows, time), one below the other. Gives a view of all, until the next push."""
+        """Add `parts`, each (rows, time), one below the other. Gives what is then `held`."""
         count = parts[0].shape[1]
         if self._stop + count > self._memory.shape[1]:
             needed = self._stop - self._start + count
@@ -26,7 +33,7 @@ class Backlog:
             self._move_to(self._memory if fits else np.empty((len(self._memory), needed + self._spare)))
         np.concatenate(parts, out=self._memory[:, self._stop : self._stop + count])
         self._stop += count
-        return self._memory[:, self._start : self._stop]
+        return self.held
 
     def drop(self, count: int) -> None:
         self._start += count
@@ -34,7 +41,13 @@ class Backlog:
         if self._memory.shape[1] > 2 * (kept + 2 * self._spare):  # as after one long chunk
             self._move_to(np.empty((len(self._memory), kept + self._spare)))
 
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Backlog, (len(self._memory),), self.held.copy()
+
+    def __setstate__(self, held: np.ndarray) -> None:
+        self.push(held)
+
     def _move_to(self, memory: np.ndarray) -> None:
-        kept = self._memory[:, self._start : self._stop]
+        kept = self.held
         self._memory, self._start, self._stop = memory, 0, kept.shape[1]
         memory[:, : self._stop] = kept

@@ -96,15 +96,24 @@ class RhythmDecoder:
         return _advance(evidence, first, self.intervals, *costs, *self._tables)
 
     def __getstate__(self) -> dict[str, Any]:
-        """Without the rows of `gaps` that do not count, which would be a sixth of a stream's snapshot."""
-        gaps, is_heard = self._tables.gaps, self._tables.is_heard
-        return vars(self) | {"_tables": self._tables._replace(gaps=gaps[is_heard[: len(gaps)]])}
+        """Without the rows that do not count, which would be a quarter of a stream's snapshot."""
+        tables = self._tables
+        early, gaps = self._heard_rows()
+        kept = tables._replace(early=tables.early[early], gaps=tables.gaps[gaps])
+        return vars(self) | {"_tables": kept, "_shapes": (tables.early.shape, tables.gaps.shape)}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        tables = state["_tables"]
-        gaps = np.zeros((_KEPT_FRAMES * bool(len(tables.early)), *tables.gaps.shape[1:]), tables.gaps.dtype)
-        gaps[tables.is_heard[: len(gaps)]] = tables.gaps
-        vars(self).update(state, _tables=tables._replace(gaps=gaps))
+        kept, (early_shape, gaps_shape) = state["_tables"], state.pop("_shapes")
+        tables = kept._replace(early=np.zeros(early_shape), gaps=np.zeros(gaps_shape, kept.gaps.dtype))
+        vars(self).update(state, _tables=tables)
+        early, gaps = self._heard_rows()
+        tables.early[early], tables.gaps[gaps] = kept.early, kept.gaps
+
+    def _heard_rows(self) -> tuple[np.ndarray, np.ndarray]:
+        """Of `early` and of `gaps`."""
+        is_heard, ring = self._tables.is_heard, len(self._tables.peaks)
+        recent = np.arange(self.frames - ring, self.frames)
+        return recent[is_heard[recent % _KEPT_FRAMES]] % ring, np.flatnonzero(is_heard)
 
 
 def _span(gaps: np.ndarray, intervals: np.ndarray, low: float, high: float) -> np.ndarray:

@@ -23,4 +23,13 @@ def test_one_long_chunk_leaves_no_large_memory_behind():
     backlog = Backlog(2)
     backlog.push(np.ones((2, 60_000)))
     backlog.drop(59_900)
-    assert len(pickle.dumps(backlog)) < 20_000
+    assert backlog.held.base.nbytes < 20_000
+
+
+def test_a_pickle_holds_the_samples_and_no_spare_memory():
+    backlog = Backlog(2)
+    backlog.push(np.arange(200.0).reshape(2, 100))
+    backlog.drop(90)
+    pickled = pickle.dumps(backlog)
+    assert len(pickled) < 500
+    np.testing.assert_array_equal(pickle.loads(pickled).held, backlog.held)

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from fpcg_ml.kernels.backlog import Backlog
 from fpcg_ml.kernels.jit import jit
 from fpcg_ml.rhythm.envelopes import FRAME, REACH, subbands
 from fpcg_ml.stages import RATE_HZ
@@ -9,6 +10,7 @@ from fpcg_ml.stages import RATE_HZ
 DELAY_S = (REACH + 2 * FRAME) / RATE_HZ
 """The frame nearest to a time is known this long after it."""
 _MOST_WAITING = 2 * RATE_HZ
+_FORGOTTEN_AT_ONCE = 100
 _CHEST_BANDS = 8
 
 
@@ -16,36 +18,32 @@ class Hearing:
     """Holds each channel's amplitude in the bands of a chest. Frames are computed only when asked for."""
 
     def __init__(self, channels: int) -> None:
-        self._waiting = [np.zeros((channels, REACH))]
-        self._waiting_samples = REACH
-        self._amplitude = np.empty((channels, 0))
-        self._first = self._needed = 0
+        self._samples, self._amplitudes = Backlog(channels, REACH), Backlog(channels)
+        self._first = self._stop = 0
 
     def push(self, rows: np.ndarray, final: bool = False) -> None:
         """Take samples of shape (channels, time)."""
-        self._waiting += [rows, np.zeros((len(rows), REACH))] if final else [rows]
-        self._waiting_samples += rows.shape[1] + REACH * final
-        if self._waiting_samples > _MOST_WAITING or len(self._waiting) > _MOST_WAITING // FRAME:
+        if self._samples.push(np.pad(rows, ((0, 0), (0, REACH))) if final else rows).shape[1] > _MOST_WAITING:
             self._analyse()
 
     def frames(self, start: int, stop: int) -> np.ndarray:
         """(channels, frames), from `start` on. There are fewer where the stream ends before `stop`."""
-        if stop > self._first + self._amplitude.shape[1]:
+        if stop > self._stop:
             self._analyse()
-        return self._amplitude[:, max(0, start - self._first) : max(0, stop - self._first)].copy()
+        return self._amplitudes.held[:, max(0, start - self._first) : max(0, stop - self._first)].copy()
 
     def forget(self, before: int) -> None:
         """No frame before this one will be asked for."""
-        self._needed = before
+        if (spent := min(before, self._stop) - self._first) >= _FORGOTTEN_AT_ONCE:
+            self._amplitudes.drop(spent)
+            self._first += spent
 
     def _analyse(self) -> None:
-        samples = np.concatenate(self._waiting, axis=1)
+        samples = self._samples.held
         new = _amplitudes(subbands(samples, REACH, max(REACH, samples.shape[1] - REACH)))
-        spent = min(max(0, self._needed - self._first), self._amplitude.shape[1])
-        self._amplitude = np.concatenate([self._amplitude[:, spent:], new], axis=1)
-        self._first += spent
-        self._waiting = [samples[:, new.shape[1] * FRAME :]]
-        self._waiting_samples = self._waiting[0].shape[1]
+        self._amplitudes.push(new)
+        self._samples.drop(new.shape[1] * FRAME)
+        self._stop += new.shape[1]
 
 
 @jit
