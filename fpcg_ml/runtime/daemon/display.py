@@ -42,7 +42,7 @@ class Display:
         if kind in _RATE_KEYS:
             bpm = event[_RATE_KEYS[kind]]
             self.latest[kind] = event
-            self._traces[kind].append(np.array([[event["time_s"]], [bpm or math.nan], [event["quality"]]]))
+            self._traces[kind].append_one(event["time_s"], bpm or math.nan, event["quality"])
         elif kind == "beat":
             self._beats_s.append(event["time_s"])
         elif kind == "signal_found":

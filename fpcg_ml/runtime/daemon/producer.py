@@ -27,7 +27,8 @@ async def serve_producer(connection: Connection, hub: Hub, hello: Hello) -> None
         async with session.lock:
             ready = _ready(session, hello)
         await connection.socket.send_str(ready)
-        await _take_frames(connection, hub, session)
+        # In a task of its own, so that a frame need not resume all of aiohttp's coroutines above this one.
+        await asyncio.create_task(_take_frames(connection, hub, session))
     finally:
         if session.connection is connection:
             session.connection = None

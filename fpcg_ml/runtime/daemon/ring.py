@@ -7,7 +7,8 @@ class Ring:
     """Keeps the last `capacity` columns of all that was appended. `count` is the number appended."""
 
     def __init__(self, rows: int, capacity: int, dtype: type = np.float64) -> None:
-        self._data: np.ndarray = np.empty((rows, capacity), dtype)
+        # Unlike np.empty, this takes its pages from the system now, and not while live frames wait.
+        self._data: np.ndarray = np.full((rows, capacity), 0, dtype)
         self.capacity = capacity
         self.count = 0
 
@@ -21,6 +22,10 @@ class Ring:
             places = np.arange(self.count + length - kept, self.count + length) % self.capacity
             self._data[:, places] = columns[:, length - kept :]
         self.count += length
+
+    def append_one(self, *column: float) -> None:
+        self._data[:, self.count % self.capacity] = column
+        self.count += 1
 
     def since(self, first: int) -> np.ndarray:
         """A copy of the columns from number `first` on, or of as many as are still kept."""

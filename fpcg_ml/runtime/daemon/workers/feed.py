@@ -2,8 +2,9 @@
 
 import asyncio
 import math
-from collections.abc import Awaitable, Iterator
+from collections.abc import Awaitable, Iterable
 from contextlib import suppress
+from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -95,12 +96,13 @@ class Feed:
     async def open(self) -> None:
         await self._ask(None)
 
-    def pieces(self, missing: int, samples: np.ndarray) -> Iterator[np.ndarray]:
+    def pieces(self, missing: int, samples: np.ndarray) -> Iterable[np.ndarray]:
         """A gap and then `samples` (time, channels), in pieces too short to hold up other streams."""
-        for start in range(0, missing, self._piece):
-            yield np.full((min(self._piece, missing - start), samples.shape[1]), np.nan)
-        for start in range(0, len(samples), self._piece):
-            yield samples[start : start + self._piece]
+        size = self._piece
+        if not missing and len(samples) <= size:
+            return (samples,)
+        gap = (np.full((min(size, missing - at), samples.shape[1]), np.nan) for at in range(0, missing, size))
+        return chain(gap, (samples[at : at + size] for at in range(0, len(samples), size)))
 
     def early_step(self, piece: np.ndarray | None = None) -> Awaitable[Step] | None:
         """The step that began early, if it is due with this next piece. With no piece, in any case."""
@@ -128,7 +130,8 @@ class Feed:
         self._history.append(raw)
         self._cost.note_step(step.cpu_s, raw.shape[1] / self._layout.fs)
         self._beats_until_s = step.beats_until_s
-        self.traits = self.traits._replace(mother_checked=step.mother_checked)
+        if step.mother_checked != self.traits.mother_checked:
+            self.traits = self.traits._replace(mother_checked=step.mother_checked)
         if wants_snapshot:
             self._keep(step.snapshot)
         return step

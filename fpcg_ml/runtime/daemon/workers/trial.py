@@ -16,8 +16,8 @@ _STEP_S = 0.25
 _STEPS = 40
 _SETTLED_STEPS = 20
 _CROWD, _TRIES = 8, 3
-_MARGIN = 1.25
-"""Live steps cost this much more: they share the CPU's caches with a hundred streams and the daemon."""
+_MARGIN = 1.4
+"""Live steps cost this much more: they look back further, and share the caches with hundreds of streams."""
 
 
 def warm_up(pipeline: Pipeline, layout: Layout) -> None:
