@@ -1,11 +1,11 @@
 """`fpcg serve default --record` gets simulated chest and abdomen signals at 1 kHz, in float32 frames of
 100 ms, on loopback. The sender runs on the same cores. All streams of a trial begin within 100 ms, which is
-the hard case: their heavy steps fall due together. A trial lasts 6 s, on a new daemon.
+the hard case: their heavy steps fall due together. A trial lasts 20 s, on a new daemon.
 
 Latency runs from the moment a frame is due to its reply, which holds the events that the frame made final.
 The most streams are found by a staircase, since a shared machine's pace changes by the second. The versions
-take turns at 20 trials. If the p99 was 100 ms or more, the next trial offers 5 % fewer streams. If not, and
-none was refused, it offers 5 % more. The first four move further, and the median taken in the last 16 counts.
+take turns at 13 trials. If the p99 was 100 ms or more, the next trial offers 5 % fewer streams. If not, and
+none was refused, it offers 5 % more. The first three move more, and the median taken in the last 10 counts.
 A stream is whole if every frame was acknowledged as recorded and its beats are those of the offline pipeline.
 CPU time and memory are those of the daemon and its workers together.
 """
@@ -28,11 +28,12 @@ from fpcg_ml.simulate import simulate_pcg
 
 TITLE = "The daemon"
 
-_TRIAL_SAMPLES = 6000
+_TRIAL_SAMPLES = 20_000
+"""A stream costs less in its first seconds, so shorter trials would find more room than there is."""
 _SIGNALS = 10
 _FEW_STREAMS = 50
 _P99_MS = 100.0
-_FIRST_STEPS, _LATER_STEPS = (1.3, 1.2, 1.15, 1.1), (1.05,) * 16
+_FIRST_STEPS, _LATER_STEPS = (1.3, 1.15, 1.1), (1.05,) * 10
 _UNLIMITED = ("--max-streams", "100000")
 
 
