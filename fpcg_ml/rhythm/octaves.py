@@ -6,6 +6,7 @@ They still differ in pitch and loudness, so the amplitudes of single bands repea
 
 import numpy as np
 
+from fpcg_ml.kernels.correlate import correlate
 from fpcg_ml.kernels.jit import jit
 from fpcg_ml.rhythm.envelopes import BELS_PER_LOG, FRAME_HZ
 
@@ -46,10 +47,8 @@ def _correlate(envelopes: np.ndarray, past: np.ndarray, means: np.ndarray, produ
         for frame in range(frames):
             amplitude = np.exp(min(envelopes[frame, band], _LOUDEST_BELS) * (0.5 / BELS_PER_LOG))
             means[band] += 3 * _STEP * (amplitude - means[band])
-            earlier = line[frames - 1 - frame :]
-            earlier[0] = now = amplitude - means[band]
-            for lag in range(len(products)):
-                products[lag] += now * earlier[lag]
+            line[frames - 1 - frame] = amplitude - means[band]
+        products += correlate(line, line[:frames], len(products))
         for lag in range(past.shape[1]):
             past[band, lag] = line[lag]
 

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from fpcg_ml.errors import FpcgError
+from fpcg_ml.kernels.correlate import correlate
 from fpcg_ml.kernels.jit import jit
 from fpcg_ml.rhythm.envelopes import BAND_CENTRES_HZ, FRAME_HZ
 from fpcg_ml.rhythm.octaves import OctaveErrors
@@ -110,20 +111,15 @@ def _periodic_sum(history: np.ndarray, intervals: np.ndarray) -> tuple[np.ndarra
     """The weighted sum of the smoothed groups in standard deviations, and its autocorrelation."""
     frames = history.shape[1] - len(_SMOOTHING) + 1
     total, periodicity, weights = np.zeros(frames), np.zeros(len(intervals)), 1e-9
-    smooth, correlation = np.empty(frames), np.empty(len(intervals))
+    smooth = np.empty(frames)
     for group in history:
         for frame in range(frames):
             smooth[frame] = 0.0
             for tap in range(len(_SMOOTHING)):
                 smooth[frame] += _SMOOTHING[tap] * group[frame + tap]
         _standardise(smooth)
-        weight = 0.05
-        for r, interval in enumerate(intervals):
-            later, product = smooth[interval:], 0.0
-            for frame in range(len(later)):
-                product += smooth[frame] * later[frame]
-            correlation[r] = product / frames
-            weight = max(weight, correlation[r])
+        correlation = correlate(smooth[intervals[0] :], smooth[: -intervals[0]], len(intervals)) / frames
+        weight = max(0.05, correlation.max())
         for frame in range(frames):
             total[frame] += weight**3 * smooth[frame]
         for r in range(len(intervals)):

@@ -6,6 +6,7 @@ parts, of bins 15.6 Hz apart up to 250 Hz. Nothing above that is modelled, so ta
 
 import numpy as np
 
+from fpcg_ml.kernels.correlate import correlate
 from fpcg_ml.kernels.jit import jit
 from fpcg_ml.kernels.simd import LANES, eight_of, fma, fma_eight, load, splat, store_eight, store_four, total
 
@@ -58,18 +59,9 @@ def analyse(window: np.ndarray, wanted: np.ndarray, sliding: np.ndarray) -> None
     Fills `wanted` (rows, FRAMES, 2 * BINS) and `sliding` (channels, 2 * BINS, POSITIONS). The regressor of a
     frame and a part of its spectrum is `sliding[channel, part, frame * FRAME_POSITIONS:][:TAPS]`.
     """
-    samples, passed = np.zeros(SPAN + 4 * LANES), np.zeros(SPAN)
     phases = np.zeros((TAP_STEP, SPAN // TAP_STEP))
     for row in range(len(window)):
-        for n in range(SPAN):
-            samples[n] = window[row, n]
-        for n in range(0, SPAN - 2 * HIGHPASS_HALF, 4 * LANES):
-            a = b = c = d = splat(0.0)
-            for lag in range(len(HIGHPASS)):
-                h, at = splat(HIGHPASS[lag]), n + lag
-                a, b = fma(h, load(samples, at), a), fma(h, load(samples, at + LANES), b)
-                c, d = fma(h, load(samples, at + 2 * LANES), c), fma(h, load(samples, at + 3 * LANES), d)
-            store_four(passed, n, LANES, a, b, c, d)
+        passed = correlate(window[row], HIGHPASS, SPAN - 2 * HIGHPASS_HALF)
         if row < len(wanted):
             for frame in range(FRAMES):
                 a = b = c = d = splat(0.0)
@@ -82,7 +74,7 @@ def analyse(window: np.ndarray, wanted: np.ndarray, sliding: np.ndarray) -> None
                     )
                 store_four(wanted, (row * FRAMES + frame) * 2 * BINS, LANES, a, b, c, d)
             continue
-        for n in range(SPAN):
+        for n in range(len(passed)):
             phases[n % TAP_STEP, n // TAP_STEP] = passed[n]
         for part in range(0, 2 * BINS, 8):
             for position in range(0, POSITIONS, LANES):

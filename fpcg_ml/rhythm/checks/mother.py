@@ -11,8 +11,8 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from fpcg_ml.kernels.correlate import correlate
 from fpcg_ml.kernels.jit import jit
-from fpcg_ml.kernels.simd import LANES, fma, load, splat, store_four
 from fpcg_ml.rhythm.checks.hearing import DELAY_S, Hearing
 from fpcg_ml.rhythm.envelopes import FRAME_HZ
 from fpcg_ml.stages import RATE_HZ, Beats, Rates
@@ -188,19 +188,11 @@ def _loudness(amplitudes: np.ndarray) -> np.ndarray:
 def _likeness(loudness: np.ndarray, pattern: np.ndarray, centre: int) -> np.ndarray:
     """(frames,): the correlation with `pattern`, with its frame `centre` on each. 0 where it does not fit."""
     pattern, starts = pattern - pattern.sum() / len(pattern), len(loudness) - len(pattern) + 1
-    rows, total, squared = np.zeros((4, len(loudness) + 4 * LANES)), 0.0, 0.0
-    line, products, sums, squares = rows[0], rows[1], rows[2], rows[3]
-    for frame in range(len(loudness)):
-        line[frame] = value = loudness[frame]
+    products, total, squared = correlate(loudness, pattern, starts), 0.0, 0.0
+    sums, squares = np.zeros(len(loudness) + 1), np.zeros(len(loudness) + 1)
+    for frame, value in enumerate(loudness):
         total, squared = total + value, squared + value**2
         sums[frame + 1], squares[frame + 1] = total, squared
-    for start in range(0, starts, 4 * LANES):
-        a = b = c = d = splat(0.0)
-        for n in range(len(pattern)):
-            x, at = splat(pattern[n]), start + n
-            a, b = fma(x, load(line, at), a), fma(x, load(line, at + LANES), b)
-            c, d = fma(x, load(line, at + 2 * LANES), c), fma(x, load(line, at + 3 * LANES), d)
-        store_four(products, start, LANES, a, b, c, d)
     likeness, energy = np.zeros(len(loudness)), (pattern * pattern).sum()
     centred, later_sums, later_squares = likeness[centre:], sums[len(pattern) :], squares[len(pattern) :]
     for start in range(starts):
