@@ -22,9 +22,9 @@ _log = logging.getLogger(__name__)
 ATTEMPTS = 3
 """How many workers in turn may die over one request."""
 
-_BATCH = 16
+_BATCH = 8
 """The state of a larger batch leaves the CPU's caches, and its first stream waits for its last."""
-_BATCHES_UNDER_WAY = 2
+_BATCHES_UNDER_WAY = 4
 _LINGER_S, _CROWD = 0.03, 24
 """A batch shares its messages and its ONNX calls, so a worker with this many streams waits for one."""
 _OVERLOADED_S = 0.5
