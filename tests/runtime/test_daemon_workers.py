@@ -221,7 +221,7 @@ class Recorded(link.Link):
         self.sent.append([request.number for request in batch])
 
 
-@pytest.mark.parametrize(("overloaded_s", "first"), [(1e6, range(39, 23, -1)), (-1, range(16))])
+@pytest.mark.parametrize(("overloaded_s", "first"), [(1e6, range(39, 31, -1)), (-1, range(8))])
 async def test_steps_go_in_batches_and_in_an_overload_newcomers_wait(overloaded_s, first, monkeypatch):
     monkeypatch.setattr(link, "_OVERLOADED_S", overloaded_s)
     monkeypatch.setattr(link, "_LONGEST_HANDICAP_S", 1e6)
@@ -231,7 +231,7 @@ async def test_steps_go_in_batches_and_in_an_overload_newcomers_wait(overloaded_
     asking = [asyncio.create_task(worker.ask(number, "advance")) for number in reversed(range(40))]
     await asyncio.sleep(0)
     worker._begin()
-    assert (worker.sent[0], len(worker.sent)) == (list(first), 2)
+    assert (worker.sent[0], len(worker.sent)) == (list(first), 4)
     for batch in worker.sent:
         worker._receive(Answers([(number, -number) for number in batch], ends_batch=True))
     assert await asyncio.gather(*asking) == list(range(-39, 1))
@@ -239,7 +239,7 @@ async def test_steps_go_in_batches_and_in_an_overload_newcomers_wait(overloaded_
 
 @pytest.mark.parametrize(
     ("streams", "verb", "count", "is_sent"),
-    [(3, "advance", 2, True), (40, "advance", 15, False), (40, "advance", 16, True), (40, "finish", 2, True)],
+    [(3, "advance", 2, True), (40, "advance", 7, False), (40, "advance", 8, True), (40, "finish", 2, True)],
 )
 async def test_only_steps_on_a_busy_worker_wait_for_a_batch(streams, verb, count, is_sent, monkeypatch):
     monkeypatch.setattr(link, "_LINGER_S", 1e6)
