@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from fpcg_ml.kernels.jit import jit
-from fpcg_ml.kernels.simd import LANES, load, padded, prefetch, splat, store, where_above
+from fpcg_ml.kernels.simd import LANES, aligned, load, padded, prefetch, splat, store, where_above
 
 HISTORY_FRAMES = 1024
 _KEPT_FRAMES = HISTORY_FRAMES + LANES
@@ -77,11 +77,12 @@ class RhythmDecoder:
         gaps = np.arange(shortest, int(_LONGEST_PAUSE * longest) + 1 if is_irregular else longest + 1)
         self._spans = np.array([_span(gaps, self.intervals, *ratios) for ratios in _MOVES])
         ring = padded.py_func(gaps[-1]) + LANES
+        cells = count * (ring + LANES)
         # Unlike np.zeros, this takes its pages from the system now, and not while a live frame waits.
         zeros = partial(np.full, fill_value=0.0)
         self._tables = _Tables(
             zeros((count, LANES)),
-            _no_scores(count, ring + LANES),
+            aligned(np.full(cells, -np.inf), cells).reshape(count, -1),
             zeros((ring * is_irregular, count)),
             zeros(ring),
             zeros((_KEPT_FRAMES // LANES, count, LANES), dtype=np.min_scalar_type(count)),
@@ -121,12 +122,6 @@ def _span(gaps: np.ndarray, intervals: np.ndarray, low: float, high: float) -> n
     return gaps[0] + np.array(
         [(gaps / low).searchsorted(intervals), (gaps / high).searchsorted(intervals, "right")]
     )
-
-
-def _no_scores(rows: int, columns: int) -> np.ndarray:
-    """Minus infinity, starting on a cache line."""
-    memory = np.full(rows * columns + LANES, -np.inf)
-    return memory[-memory.ctypes.data // 8 % LANES :][: rows * columns].reshape(rows, columns)
 
 
 @jit

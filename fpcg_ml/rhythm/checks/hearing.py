@@ -10,7 +10,6 @@ from fpcg_ml.stages import RATE_HZ
 DELAY_S = (REACH + 2 * FRAME) / RATE_HZ
 """The frame nearest to a time is known this long after it."""
 _MOST_WAITING = 2 * RATE_HZ
-_FORGOTTEN_AT_ONCE = 100
 _CHEST_BANDS = 8
 
 
@@ -19,7 +18,7 @@ class Hearing:
 
     def __init__(self, channels: int) -> None:
         self._samples, self._amplitudes = Backlog(channels, REACH), Backlog(channels)
-        self._first = self._stop = 0
+        self._first = 0
 
     def push(self, rows: np.ndarray, final: bool = False) -> None:
         """Take samples of shape (channels, time)."""
@@ -28,22 +27,21 @@ class Hearing:
 
     def frames(self, start: int, stop: int) -> np.ndarray:
         """(channels, frames), from `start` on. There are fewer where the stream ends before `stop`."""
-        if stop > self._stop:
+        if stop > self._first + self._amplitudes.held.shape[1]:
             self._analyse()
         return self._amplitudes.held[:, max(0, start - self._first) : max(0, stop - self._first)].copy()
 
     def forget(self, before: int) -> None:
         """No frame before this one will be asked for."""
-        if (spent := min(before, self._stop) - self._first) >= _FORGOTTEN_AT_ONCE:
-            self._amplitudes.drop(spent)
-            self._first += spent
+        spent = min(max(0, before - self._first), self._amplitudes.held.shape[1])
+        self._amplitudes.drop(spent)
+        self._first += spent
 
     def _analyse(self) -> None:
         samples = self._samples.held
         new = _amplitudes(subbands(samples, REACH, max(REACH, samples.shape[1] - REACH)))
         self._amplitudes.push(new)
         self._samples.drop(new.shape[1] * FRAME)
-        self._stop += new.shape[1]
 
 
 @jit

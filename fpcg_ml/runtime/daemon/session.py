@@ -85,10 +85,8 @@ class Session:
         self.lateness.begin((missing + len(samples)) / fs, time.monotonic())
         try:
             for piece in self.feed.pieces(missing, samples):
-                if early := self.feed.early_step(piece):
-                    await self._advance(early)
-                if step := self.feed.hold(piece):
-                    await self._advance(step)
+                await self._advance(self.feed.early_step(piece))
+                await self._advance(self.feed.hold(piece))
         finally:
             self.heard_at = time.monotonic()
             self.lateness.end(self.heard_at)

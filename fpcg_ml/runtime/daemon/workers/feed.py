@@ -2,9 +2,8 @@
 
 import asyncio
 import math
-from collections.abc import Awaitable, Iterable
+from collections.abc import Awaitable, Iterator
 from contextlib import suppress
-from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -96,13 +95,12 @@ class Feed:
     async def open(self) -> None:
         await self._ask(None)
 
-    def pieces(self, missing: int, samples: np.ndarray) -> Iterable[np.ndarray]:
+    def pieces(self, missing: int, samples: np.ndarray) -> Iterator[np.ndarray]:
         """A gap and then `samples` (time, channels), in pieces too short to hold up other streams."""
-        size = self._piece
-        if not missing and len(samples) <= size:
-            return (samples,)
-        gap = (np.full((min(size, missing - at), samples.shape[1]), np.nan) for at in range(0, missing, size))
-        return chain(gap, (samples[at : at + size] for at in range(0, len(samples), size)))
+        for start in range(0, missing, self._piece):
+            yield np.full((min(self._piece, missing - start), samples.shape[1]), np.nan)
+        for start in range(0, len(samples), self._piece):
+            yield samples[start : start + self._piece]
 
     def early_step(self, piece: np.ndarray | None = None) -> Awaitable[Step] | None:
         """The step that began early, if it is due with this next piece. With no piece, in any case."""
