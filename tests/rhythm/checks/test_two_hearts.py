@@ -95,11 +95,12 @@ def test_a_plain_single_fetus_does_not_wake_the_twin_network():
     assert np.isfinite(output.rates.bpm[20:-4]).all()
 
 
-@pytest.mark.parametrize("thoracic", [(), (1,)])
-def test_a_worker_loads_the_twin_network_before_a_live_stream_needs_it(thoracic, monkeypatch):
+@pytest.mark.parametrize("fs", [333, 1000, 4000])
+@pytest.mark.parametrize("roles", [((0,), ()), ((0,), (1,)), ((1,), (0,)), ((0, 1, 2), ()), ((1, 2), (0,))])
+def test_a_worker_loads_the_twin_network_before_a_live_stream_needs_it(fs, roles, monkeypatch):
     loaded, load = [], two_hearts.NetworkStream
     monkeypatch.setattr(two_hearts, "NetworkStream", lambda *given: loaded.append(1) or load(*given))
-    layout = Layout(1000, ("abdomen", "chest"), (0,), thoracic)
+    layout = Layout(fs, ("a", "b", "c")[: len(sum(roles, ()))], *roles)
     warm_up(build_pipeline(layout), layout)
     assert loaded
 

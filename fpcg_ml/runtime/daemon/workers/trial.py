@@ -16,6 +16,7 @@ _STEP_S = 0.25
 _STEPS = 40
 _SETTLED_STEPS = 20
 _CROWD, _TRIES = 8, 3
+_FETUSES = (0.43, 0.18, 48.0), (0.39, 0.17, 48.0)
 _MARGIN = 1.4
 """Live steps cost this much more: they look back further, and share the caches with hundreds of streams."""
 
@@ -65,10 +66,9 @@ def _hearts(layout: Layout, seed: int, has_twin: bool = False) -> Iterator[np.nd
     random, samples = np.random.default_rng(seed), math.ceil(_STEP_S * layout.fs)
     for step in range(_STEPS):
         time_s = (step * samples + np.arange(samples)) / layout.fs
-        raw = 0.05 * random.standard_normal((len(layout.names), samples)) + _heart(time_s, 0.77, 0.31, 30.0)
-        raw[list(layout.abdominal)] += _heart(time_s, 0.43, 0.18, 48.0) + has_twin * _heart(
-            time_s, 0.39, 0.17, 48.0
-        )
+        noise = (0.4 if has_twin else 0.05) * random.standard_normal((len(layout.names), samples))
+        raw = noise + _heart(time_s, 0.77, 0.31, 30.0)
+        raw[list(layout.abdominal)] += sum(_heart(time_s, *fetus) for fetus in _FETUSES[: 1 + has_twin])
         yield raw
 
 
