@@ -68,19 +68,18 @@ class MotherCheck:
             self._on_sounds += [_SOUND_BY_CHANCE] * len(beats.time_s)
             self._unjudged_quality += beats.quality.tolist()
         known_s = min(self._samples / RATE_HZ, beats.until_s if self._settings.waits_for_beats else math.inf)
-        until_s = self._until_s = (
-            beats.until_s if final else max(0.0, min(beats.until_s, known_s - self._settings.ahead_s))
-        )
-        shown = []
+        until_s, shown = beats.until_s, []
         for beat in range(len(self._beats_s) - len(self._unjudged_quality), len(self._beats_s)):
             time_s = self._beats_s[beat]
             if not final and time_s >= known_s - self._settings.ahead_s:
+                until_s = min(until_s, time_s)
                 break
             quality = self._unjudged_quality.popleft()
             is_hers = self._is_hers(beat, quality)
             self._note(beat, quality, is_hers)
             if not is_hers:
                 shown.append((time_s, quality))
+        self._until_s = until_s
         self._chest.forget(math.floor((until_s - _MEMORY_S - 1) * FRAME_HZ))
         spent = max(0, bisect_left(self._beats_s, until_s - _MEMORY_S - 1) - 1)
         del self._beats_s[:spent], self._on_sounds[:spent]
