@@ -105,6 +105,8 @@ def main(argv: list[str]) -> int:
     daemon = Daemon(settings)
     # A full collection over the libraries' objects would stall every stream for tens of milliseconds.
     gc.freeze()
+    # Steps that wait for a worker pass the usual threshold all the time, and none of them is garbage.
+    gc.set_threshold(20_000)
     event_loop.run(_serve(daemon))
     return 0
 

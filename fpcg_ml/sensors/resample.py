@@ -23,7 +23,7 @@ class Resampler:
     def __init__(self, from_hz: float, to_hz: float, channels: int) -> None:
         self._step = from_hz / to_hz
         self._bypass = abs(self._step - 1) < 1e-9
-        self._table = _polyphase_table(from_hz, to_hz)
+        self._table = np.empty((0, 0)) if self._bypass else _polyphase_table(from_hz, to_hz)
         self._reach = self._table.shape[1] // 2
         self._held = np.empty((channels, 0))
         self._held_valid = np.empty(0, dtype=bool)

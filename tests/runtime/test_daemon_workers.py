@@ -218,7 +218,7 @@ class Recorded(link.Link):
     kill = close = None
 
     def _send(self, batch):
-        self.sent.append([request.number for request in batch])
+        self.sent.append([number for number, _, _ in batch])
 
 
 @pytest.mark.parametrize(("overloaded_s", "first"), [(1e6, range(39, 31, -1)), (-1, range(8))])

@@ -92,9 +92,9 @@ class Hub:
         _log.info("Stream %r began%s.", hello.stream, f", recorded in {recorder.path}" if recorder else "")
         return session
 
-    async def keep_current(self, session: Session) -> None:
+    async def offer_model(self, session: Session) -> None:
         """Streams move to a new model one at a time, so that a reload does not delay them all at once."""
-        if session.offered_model is not self.model and not self._switching.locked():
+        if not self._switching.locked():
             async with self._switching:
                 await session.switch(self.model)
 

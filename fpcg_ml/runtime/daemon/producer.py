@@ -46,7 +46,11 @@ async def _take_frames(connection: Connection, hub: Hub, session: Session) -> No
             async with session.lock:
                 if session.connection is not connection:
                     return
-                reply = await _acknowledge(frame, hub, session)
+                if session.offered_model is not hub.model:
+                    await hub.offer_model(session)
+                status = await session.accept(frame)
+                reply = _acknowledgement(frame, status, session)
+            hub.metrics.frames[status].inc()
             # This waits for a client that does not read, and so stops taking its frames.
             await connection.socket.send_str(reply)
             had_no_pause, replied_s = started_s - replied_s < _PAUSE_S, time.perf_counter()
@@ -66,10 +70,7 @@ async def _take_frames(connection: Connection, hub: Hub, session: Session) -> No
             raise ProtocolError("bad_message", 'After the hello, the only text message is {"type": "end"}.')
 
 
-async def _acknowledge(frame: Frame, hub: Hub, session: Session) -> str:
-    await hub.keep_current(session)
-    status = await session.accept(frame)
-    hub.metrics.frames[status].inc()
+def _acknowledgement(frame: Frame, status: str, session: Session) -> str:
     events = session.take_events()
     is_recorded = status == "ok" and session.recorder is not None and session.recorder.failure is None
     return (

@@ -43,7 +43,7 @@ class Hello:
     events_seen: int = 0
 
 
-@dataclass(frozen=True)
+@dataclass(slots=True)
 class Frame:
     """`samples` is (time, channels), in the stream's own type."""
 

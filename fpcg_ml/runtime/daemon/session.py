@@ -85,8 +85,10 @@ class Session:
         self.lateness.begin((missing + len(samples)) / fs, time.monotonic())
         try:
             for piece in self.feed.pieces(missing, samples):
-                await self._advance(self.feed.early_step(piece))
-                await self._advance(self.feed.hold(piece))
+                if step := self.feed.early_step(piece):
+                    await self._advance(step)
+                if step := self.feed.hold(piece):
+                    await self._advance(step)
         finally:
             self.heard_at = time.monotonic()
             self.lateness.end(self.heard_at)

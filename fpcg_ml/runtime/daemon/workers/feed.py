@@ -12,7 +12,7 @@ from fpcg_ml.errors import FpcgError
 from fpcg_ml.recording import Layout
 from fpcg_ml.runtime.daemon.ring import Ring
 from fpcg_ml.runtime.daemon.workers.capacity import Cost
-from fpcg_ml.runtime.daemon.workers.link import ATTEMPTS, WorkerLostError
+from fpcg_ml.runtime.daemon.workers.link import ATTEMPTS, WorkerLostError, result_of
 from fpcg_ml.runtime.daemon.workers.messages import Model, Snapshot, Step, Traits
 from fpcg_ml.runtime.daemon.workers.pool import Pool
 from fpcg_ml.stages import TRACE_HZ
@@ -85,7 +85,7 @@ class Feed:
         self._is_open = False
         self._beats_until_s = 0.0
         self._head_start = math.ceil(_HEAD_START_S * layout.fs)
-        self._early: asyncio.Task[Step] | None = None
+        self._early: tuple[np.ndarray, asyncio.Future[Any]] | None = None
         self._early_until = 0.0
         self._snapshot: Snapshot | None = None
         self._snapshot_at: int | None = 0
@@ -104,10 +104,12 @@ class Feed:
 
     def early_step(self, piece: np.ndarray | None = None) -> Awaitable[Step] | None:
         """The step that began early, if it is due with this next piece. With no piece, in any case."""
-        if piece is not None and self._gatherer.received + len(piece) <= self._early_until:
+        if not self._early or (
+            piece is not None and self._gatherer.received + len(piece) <= self._early_until
+        ):
             return None
         early, self._early = self._early, None
-        return early
+        return self._advance(*early)
 
     def hold(self, piece: np.ndarray) -> Awaitable[Step] | None:
         """Take a piece, after `early_step`. Gives the step that its frame must wait for, if any."""
@@ -115,16 +117,21 @@ class Feed:
         may_be_early = self._link.is_crowded and len(piece) <= self._head_start
         if not gatherer.hold(piece, due_s - _HEAD_START_S * may_be_early) or self._early:
             return None
-        step, due = self._advance(gatherer.take()), due_s * self._layout.fs
-        if not may_be_early or gatherer.received > due:
-            return step
-        self._early = asyncio.create_task(step)
+        raw, due = gatherer.take(), due_s * self._layout.fs
+        if not (may_be_early and gatherer.received <= due and self._link.is_alive and self._is_open):
+            return self._advance(raw)
+        self._early = raw, self._link.submit(self._number, "advance", raw, self._wants_snapshot(raw))
         self._early_until = min(due, gatherer.received + self._head_start - 1)
         return None
 
-    async def _advance(self, raw: np.ndarray) -> Step:
-        wants_snapshot = self._history.count + raw.shape[1] > self._snapshot_due
-        step = await self._ask("advance", raw, wants_snapshot)
+    def _wants_snapshot(self, raw: np.ndarray) -> bool:
+        return self._history.count + raw.shape[1] > self._snapshot_due
+
+    async def _advance(self, raw: np.ndarray, begun: asyncio.Future[Any] | None = None) -> Step:
+        wants_snapshot, answer = self._wants_snapshot(raw), await begun if begun else None
+        if answer is None or isinstance(answer, WorkerLostError):
+            answer = await self._ask("advance", raw, wants_snapshot)
+        step = result_of(answer)
         self._history.append(raw)
         self._cost.note_step(step.cpu_s, raw.shape[1] / self._layout.fs)
         self._beats_until_s = step.beats_until_s

@@ -11,7 +11,8 @@ import time
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from contextlib import suppress
-from typing import Any, NamedTuple
+from dataclasses import dataclass
+from typing import Any
 
 from fpcg_ml.errors import FpcgError
 from fpcg_ml.runtime.daemon.workers.capacity import Load
@@ -38,10 +39,24 @@ class WorkerLostError(FpcgError):
     """The worker ended before it answered."""
 
 
-class _Asked(NamedTuple):
-    request: Request
+@dataclass(slots=True)
+class _Asked:
+    number: int
+    verb: str
+    arguments: tuple[Any, ...]
     at: float
     answer: asyncio.Future[Any]
+
+
+def result_of(answer: Any) -> Any:
+    """Raises WorkerLostError, or FpcgError for the worker's own failure."""
+    if isinstance(answer, Failure):
+        if answer.traceback:
+            _log.error("A stage failed:\n%s", answer.traceback)
+        raise FpcgError(answer.message)
+    if isinstance(answer, WorkerLostError):
+        raise answer
+    return answer
 
 
 class Link(ABC):
@@ -59,19 +74,18 @@ class Link(ABC):
 
     async def ask(self, number: int, verb: str, *arguments: Any) -> Any:
         """The result of a `Worker` method. Its failure is raised as FpcgError."""
+        return result_of(await self.submit(number, verb, *arguments))
+
+    def submit(self, number: int, verb: str, *arguments: Any) -> asyncio.Future[Any]:
+        """Ask without waiting. Pass the answer to `result_of`."""
         if not self.is_alive:
             raise WorkerLostError("The worker process has ended.")
-        asked = _Asked(Request(number, verb, arguments), time.monotonic(), self._loop.create_future())
+        asked = _Asked(number, verb, arguments, time.monotonic(), self._loop.create_future())
         self._asked[number] = asked
         self._queue.append(asked)
         if self._room and (len(self._queue) in (1, _BATCH) or verb != "advance"):
             self._loop.call_soon(self._dispatch)
-        result = await asked.answer
-        if isinstance(result, Failure):
-            if result.traceback:
-                _log.error("A stage failed:\n%s", result.traceback)
-            raise FpcgError(result.message)
-        return result
+        return asked.answer
 
     @property
     def is_crowded(self) -> bool:
@@ -80,7 +94,7 @@ class Link(ABC):
     @property
     def longest_step_s(self) -> float:
         """How long the oldest unanswered step has waited. Other requests may be compiling kernels."""
-        steps = (each.at for each in self._asked.values() if each.request.verb in ("advance", "finish"))
+        steps = (each.at for each in self._asked.values() if each.verb in ("advance", "finish"))
         return time.monotonic() - min(steps, default=time.monotonic())
 
     @abstractmethod
@@ -107,12 +121,12 @@ class Link(ABC):
                 self._put_newcomers_last()
             batch, self._queue = self._queue[:_BATCH], self._queue[_BATCH:]
             self._room -= 1
-            self._send([each.request for each in batch])
+            self._send([(each.number, each.verb, each.arguments) for each in batch])
 
     def _time_to_linger_s(self) -> float:
         if len(self._queue) >= _BATCH or not self.is_crowded:
             return 0.0
-        if any(each.request.verb != "advance" for each in self._queue):
+        if any(each.verb != "advance" for each in self._queue):
             return 0.0
         return self._queue[0].at + _LINGER_S - time.monotonic()
 
@@ -122,7 +136,7 @@ class Link(ABC):
         handicaps_s = {
             number: _LONGEST_HANDICAP_S * rank / len(numbers) for rank, number in enumerate(numbers)
         }
-        self._queue.sort(key=lambda each: each.at + handicaps_s.get(each.request.number, 0.0))
+        self._queue.sort(key=lambda each: each.at + handicaps_s.get(each.number, 0.0))
 
     def _receive(self, answers: Answers) -> None:
         for number, result in answers.results:
@@ -139,7 +153,7 @@ class Link(ABC):
         self.is_alive, self._room, self._queue = False, 0, []
         for asked in self._asked.values():
             if not asked.answer.done():
-                asked.answer.set_exception(WorkerLostError(f"The worker process {cause}."))
+                asked.answer.set_result(WorkerLostError(f"The worker process {cause}."))
         self._asked.clear()
 
 

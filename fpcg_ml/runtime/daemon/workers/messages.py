@@ -17,6 +17,9 @@ HEAD = struct.Struct("<Q?")
 Snapshot = list[Any]
 """Pieces of bytes. Each copy of a whole one would take fresh memory, at a fault for each page."""
 
+Request = tuple[int, str, tuple[Any, ...]]
+"""A stream's number, a method of `Worker` and its arguments. A number has one request under way at most."""
+
 Kind = tuple[str, Layout]
 """Streams of one kind run the same pipeline on the same amount of data."""
 
@@ -31,14 +34,6 @@ class Model:
 
     def kind(self, layout: Layout) -> Kind:
         return self.label, replace(layout, names=("",) * len(layout.names), units=())
-
-
-class Request(NamedTuple):
-    """A call of the `Worker` method `verb`. A number has one request under way at most."""
-
-    number: int
-    verb: str
-    arguments: tuple[Any, ...]
 
 
 class Failure(NamedTuple):

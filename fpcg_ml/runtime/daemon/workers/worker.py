@@ -101,9 +101,10 @@ class Worker:
         started_s, started_cpu_s = time.perf_counter(), time.thread_time()
         groups: dict[int, list[Request]] = {}
         for request in batch:
-            if request.verb != "advance":
-                self._chores.submit(self._do_chore, request)
-            elif (stream := self._streams[request.number]).slow_steps_left:
+            number, verb, _ = request
+            if verb != "advance":
+                self._chores.submit(self._do_chore, *request)
+            elif (stream := self._streams[number]).slow_steps_left:
                 self._slow_lane.submit(self._advance_slowly, request)
             else:
                 groups.setdefault(id(stream.pipeline), []).append(request)
@@ -113,28 +114,24 @@ class Worker:
         )
 
     def _advance(self, requests: list[Request]) -> Iterator[tuple[int, Step | Failure]]:
-        streams = [self._streams[each.number] for each in requests]
         works = [partial(self._streams[number].monitor.advance, *given) for number, _, given in requests]
-        for request, stream, (outcome, cpu_s) in zip(
-            requests, streams, timed_in_lockstep(works), strict=True
-        ):
+        streams = {number: self._streams[number] for number, _, _ in requests}
+        for (number, stream), (outcome, cpu_s) in zip(streams.items(), timed_in_lockstep(works), strict=True):
             if isinstance(outcome, Exception):
-                yield request.number, _failure(outcome)
+                yield number, _failure(outcome)
                 continue
             outcome.cpu_s = cpu_s
             stream.slow_steps_left = (
                 _SLOW_STEPS if cpu_s > _SLOW_STEP_S else max(0, stream.slow_steps_left - 1)
             )
-            yield request.number, outcome
+            yield number, outcome
 
     def _advance_slowly(self, request: Request) -> None:
         self._send(Answers(list(self._advance([request]))))
 
-    def _do_chore(self, request: Request) -> None:
-        outcome = outcome_of(getattr(self, request.verb), request.number, *request.arguments)
-        self._send(
-            Answers([(request.number, _failure(outcome) if isinstance(outcome, Exception) else outcome)])
-        )
+    def _do_chore(self, number: int, verb: str, arguments: tuple[Any, ...]) -> None:
+        outcome = outcome_of(getattr(self, verb), number, *arguments)
+        self._send(Answers([(number, _failure(outcome) if isinstance(outcome, Exception) else outcome)]))
 
     def _warm_pipeline(self, model: Model, layout: Layout) -> Pipeline:
         kind = model.kind(layout)
