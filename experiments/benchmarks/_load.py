@@ -11,6 +11,7 @@ import time
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
+from typing import Any
 
 import aiohttp
 import numpy as np
@@ -35,6 +36,8 @@ class Trial:
     memory_mb: float
     beats_s: list[list[float] | None]
     """Of each stream offered. None unless all its frames were acknowledged as recorded."""
+    beat_waits_s: np.ndarray
+    """From each beat to the arrival of the reply that held it."""
 
     @property
     def p99_ms(self) -> float:
@@ -111,13 +114,21 @@ async def _trial(url: str, daemon: psutil.Process, frames: list[list[bytes]]) ->
         for number, socket in () if behind else sockets.items():
             await socket.send_json({"type": "end"})
             replies[number].append(await socket.receive_str())
-    return Trial(1000 * latencies_s, cpu_ms, used_mb, [_beats_s(each) for each in replies])
-
-
-def _beats_s(replies: list[str]) -> list[float] | None:
-    *acks, last = [json.loads(reply) for reply in replies] or [{}]
-    if last.get("type") != "end" or not all(ack["recorded"] for ack in acks):
-        return None
-    return [
-        event["time_s"] for reply in (*acks, last) for event in reply["events"] if event["type"] == "beat"
+    parsed = [[json.loads(reply) for reply in each] for each in replies]
+    waits_s = [
+        answered_s - time_s
+        for each, times_s in zip(parsed, answered - due[:, :1] + FRAME_S, strict=True)
+        for reply, answered_s in zip(each, times_s, strict=False)
+        for time_s in _beats_s([reply])
     ]
+    beats_s = [_beats_s(each) if _is_recorded(each) else None for each in parsed]
+    return Trial(1000 * latencies_s, cpu_ms, used_mb, beats_s, np.array(waits_s))
+
+
+def _is_recorded(replies: list[dict[str, Any]]) -> bool:
+    *acks, last = replies or [{}]
+    return last.get("type") == "end" and all(ack["recorded"] for ack in acks)
+
+
+def _beats_s(replies: list[dict[str, Any]]) -> list[float]:
+    return [event["time_s"] for reply in replies for event in reply["events"] if event["type"] == "beat"]

@@ -2,7 +2,8 @@
 100 ms, on loopback. The sender runs on the same cores. All streams of a trial begin within 100 ms, which is
 the hard case: their heavy steps fall due together. A trial lasts 20 s, on a new daemon.
 
-Latency runs from the moment a frame is due to its reply, which holds the events that the frame made final.
+Latency runs from the moment a frame is due to its reply, which holds every beat that is due by then.
+A beat's wait runs from the beat itself to that reply, so it includes the models' look-ahead.
 The most streams are found by a staircase, since a shared machine's pace changes by the second. The versions
 take turns at 13 trials. If the p99 was 100 ms or more, the next trial offers 5 % fewer streams. If not, and
 none was refused, it offers 5 % more. The first three move more, and the median taken in the last 10 counts.
@@ -61,6 +62,13 @@ def measure() -> list[Row]:
             release=release_streams,
         ),
         Row("At that load: p99", most.p99_ms, "ms", f"The release's was {release_most.p99_ms:.0f} ms"),
+        Row(
+            "At that load: a beat's wait, p99",
+            _wait_s(most, 0.99),
+            "s",
+            f"The median is {_wait_s(most, 0.5):.2f} s, and the release's {_wait_s(release_most, 0.5):.2f} s",
+            release=_wait_s(release_most, 0.99),
+        ),
         Row("At that load: whole streams", whole, "streams", f"Of {_taken(most)}"),
         Row("At that load: CPU for a second of one stream", most.cpu_ms, "ms", release=release_most.cpu_ms),
         Row(
@@ -93,6 +101,10 @@ def _start(version: Version, recording: Recording) -> tuple[float, float]:
 
 def _taken(trial: Trial) -> int:
     return len(trial.latencies_ms)
+
+
+def _wait_s(trial: Trial, share: float) -> float:
+    return float(np.quantile(trial.beat_waits_s, share))
 
 
 def _staircases(few: tuple[Trial, Trial], signals: list[np.ndarray]) -> list[list[Trial]]:

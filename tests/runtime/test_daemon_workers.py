@@ -194,9 +194,9 @@ async def test_it_refuses_streams_while_its_own_process_is_busy(bundle, monkeypa
     monkeypatch.setattr(capacity.Cost, "value", 0.001)
     async with serving(bundle) as wire:
         for second in range(20):
-            note(wire.daemon.hub.pool._own_load, cpu_s=0.4 * second, now_s=second, streams=2)
+            note(wire.daemon.hub.pool._own_load, 2 * capacity.FULL * second, second, streams=7)
         replies = [(await wire.greet(stream=str(number)))[1] for number in range(4)]
-        assert (await wire.metrics())[("fpcg_load",)] == pytest.approx(0.6 / capacity.FULL, rel=1e-3)
+        assert (await wire.metrics())[("fpcg_load",)] == pytest.approx(6 / 7, rel=1e-3)
     assert [reply.get("code") for reply in replies] == [None, None, None, "too_many_streams"]
     assert "frames of 3 streams keep its own process busy" in replies[-1]["message"]
 

@@ -1,6 +1,6 @@
 """How much of a worker's time and of the daemon's own its streams take, as measured on this machine."""
 
-FULL = 0.75
+FULL = 0.8
 """The load up to which a worker takes streams. The rest is for frames that fall due together."""
 
 _FIRST_WEIGHT_S = 30.0

@@ -17,7 +17,7 @@ _STEPS = 40
 _SETTLED_STEPS = 20
 _CROWD, _TRIES = 8, 3
 _FETUSES = (0.43, 0.18, 48.0), (0.39, 0.17, 48.0)
-_MARGIN = 1.4
+_MARGIN = 1.5
 """Live steps cost this much more: they look back further, and share the caches with hundreds of streams."""
 
 
