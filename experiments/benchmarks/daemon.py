@@ -7,7 +7,7 @@ A beat's wait runs from the beat itself to that reply, so it includes the models
 The most streams are found by a staircase, since a shared machine's pace changes by the second. The versions
 take turns at 13 trials. If the p99 was 100 ms or more, the next trial offers 5 % fewer streams. If not, and
 none was refused, it offers 5 % more. The first three move more, and the median taken in the last 10 counts.
-A stream is whole if every frame was acknowledged as recorded and its beats are those of the offline pipeline.
+A stream is whole if every frame was acknowledged as recorded and its beats are those of `Pipeline.run`.
 CPU time and memory are those of the daemon and its workers together.
 """
 

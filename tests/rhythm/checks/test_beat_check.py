@@ -190,3 +190,12 @@ def test_a_detector_that_follows_her_qrs_gives_no_rate():
     output = build_pipeline(recording.layout, None, Scripted(recording.truth.maternal_beats_s)).run(recording)
     assert shown_s(output) <= 0.5
     assert "rates_coincide" in codes(output)
+
+
+def test_beats_are_final_up_to_the_first_that_waits_for_the_check():
+    recording, beats_s = mother(75)[0], np.arange(1, DURATION_S, 0.43)
+    pipeline = build_pipeline(LAYOUT, "none", Scripted(beats_s))
+    stream, ahead_s = pipeline.start(LAYOUT), pipeline.lookahead_s - pipeline.front_end.lookahead_s
+    for tenths, chunk in enumerate(np.split(recording.signals[:, :10_000], 100, axis=1), 1):
+        waiting_s = beats_s[beats_s >= tenths / 10 - ahead_s]
+        assert stream.push(chunk).beats.until_s == pytest.approx(min(tenths / 10, waiting_s[0]))
