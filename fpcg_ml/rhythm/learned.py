@@ -3,15 +3,15 @@
 import math
 from collections import deque
 from collections.abc import Iterator
-from dataclasses import dataclass, field
-from typing import Any
+from dataclasses import dataclass, field, replace
+from typing import Any, Self
 
 import numpy as np
 
 from fpcg_ml.errors import FpcgError
 from fpcg_ml.kernels.jit import jit
 from fpcg_ml.rhythm.checks.two_hearts import TwoHeartsWatch
-from fpcg_ml.rhythm.envelopes import BANDS, SubbandStream
+from fpcg_ml.rhythm.envelopes import BANDS, FRAME_HZ, SubbandStream
 from fpcg_ml.rhythm.features import BEAT_FEATURES, BeatFeatures
 from fpcg_ml.rhythm.network_stream import NetworkStream
 from fpcg_ml.rhythm.periodicity import FEATURES as ONE_VIEW
@@ -22,6 +22,9 @@ QUALITY_FEATURES = 14
 _RELEASED_FEATURES = 10
 _NEAR_BEATS, _FAR_BEATS = 2, 8
 _ADULT = 4
+_LEAD_IN_S = 10.0
+_PAUSE_FRAMES = 150
+"""A gap after the lead-in, so that its rhythm does not run on into a start that has no fetus."""
 
 _Heard = tuple[np.ndarray, np.ndarray, np.ndarray]
 """The network's input and logits for the frames that a chunk completes, and which of those are valid."""
@@ -33,6 +36,8 @@ class _Memory:
     features: BeatFeatures = field(default_factory=BeatFeatures)
     subbands: SubbandStream | None = None
     ahead: deque[_Heard] = field(default_factory=deque)
+    opening: list[tuple[np.ndarray, np.ndarray]] | None = None
+    """The first subbands and valid frames, while they are too few for the lead-in."""
 
 
 @dataclass(frozen=True)
@@ -46,6 +51,8 @@ class LearnedDetector(SoundDetector):
         quality_weights: Of a logistic model on the first 10 or all 14 `quality_features`, fitted to
             whether the rate around a beat is within 5 bpm.
         twin_network: A `TwinNetwork` in ONNX. Without one, there is no warning of two hearts.
+        lead_in_s: The network first hears this much of the record once, to learn its rhythm and its noise.
+            Offline mode sets it to 10.
     """
 
     network: bytes = field(default=b"", repr=False)
@@ -53,6 +60,7 @@ class LearnedDetector(SoundDetector):
     prior_logit: float = -2.5
     quality_weights: tuple[float, ...] = (0.0,) * _RELEASED_FEATURES
     twin_network: bytes = field(default=b"", repr=False)
+    lead_in_s: float = 0.0
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -61,13 +69,23 @@ class LearnedDetector(SoundDetector):
                 f"The learned detector needs a network and {_RELEASED_FEATURES} or {QUALITY_FEATURES} "
                 "quality_weights."
             )
+        if not 0 <= self.lead_in_s <= 60:
+            raise FpcgError("The learned detector's lead_in_s must be 0 to 60.")
+
+    @property
+    def lookahead_s(self) -> float:
+        return super().lookahead_s + self.lead_in_s
+
+    def offline(self) -> Self:
+        return replace(super().offline(), lead_in_s=self.lead_in_s or _LEAD_IN_S)
 
     @property
     def _delay_frames(self) -> int:
         return self.network_delay_frames
 
     def _new_memory(self) -> _Memory:
-        return _Memory(NetworkStream(self.network, "beat", (ONE_VIEW, BEAT_FEATURES)))
+        network = NetworkStream(self.network, "beat", (ONE_VIEW, BEAT_FEATURES))
+        return _Memory(network, opening=[] if self.lead_in_s else None)
 
     def _new_watch(self) -> TwoHeartsWatch | None:
         if not self.twin_network or self.two_hearts_above == 1:
@@ -96,9 +114,25 @@ class LearnedDetector(SoundDetector):
         samples, has_chest = _channels(memory, chunk)
         memory.subbands = memory.subbands or SubbandStream(len(samples), self._hop_frames)
         bands, valid = memory.subbands.push(samples, chunk.valid, final)
+        if memory.opening is not None:
+            memory.opening.append((bands, valid))
+            bands, valid = self._after_lead_in(memory, memory.opening, has_chest, final)
         if not len(valid):
             return np.empty((0, 0)), np.empty((0, 0)), valid
         return *self._listen(memory, bands, valid, has_chest), valid
+
+    def _after_lead_in(
+        self, memory: _Memory, opening: list[tuple[np.ndarray, np.ndarray]], has_chest: bool, final: bool
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """All of the `opening` once the network has heard its start, and until then none of it."""
+        frames, (bands, valid) = round(self.lead_in_s * FRAME_HZ), opening[-1]
+        if sum(len(each) for _, each in opening) < frames and not final:
+            return bands[:, :0], valid[:0]
+        bands, valid = np.hstack([each for each, _ in opening]), np.hstack([each for _, each in opening])
+        memory.opening, pause = None, (0, _PAUSE_FRAMES)
+        heard = np.pad(bands[:, :frames], ((0, 0), pause, (0, 0))), np.pad(valid[:frames], pause)
+        self._listen(memory, *heard, has_chest)
+        return bands, valid
 
     @staticmethod
     def _listen(

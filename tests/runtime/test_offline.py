@@ -8,6 +8,7 @@ from itertools import pairwise
 import numpy as np
 import pytest
 
+from data_modules.real_paths import RealPathsDataModule
 from fpcg_ml.errors import FpcgError
 from fpcg_ml.extractors.passthrough import Passthrough
 from fpcg_ml.metrics.beats import score_beats
@@ -45,6 +46,25 @@ def test_a_canceller_is_warm_from_the_first_second():
     )
 
 
+def shown_at_first(pipeline, recordings):
+    """The share of the first 4.5 s with a rate."""
+    return np.mean([np.isfinite(pipeline.run(each).rates.bpm[:18]) for each in recordings])
+
+
+def test_the_learned_detector_is_warm_from_the_first_second(real_data):
+    recordings = RealPathsDataModule(real_data, "array", records=12).load()
+    warm = build_pipeline(recordings[0].layout, offline=True)
+    cold = replace(warm, detector=replace(warm.detector, lead_in_s=0.0))
+    assert shown_at_first(warm, recordings) > shown_at_first(cold, recordings) + 0.3
+
+
+def test_its_lead_in_shows_no_rate_before_a_fetus_is_heard(real_data):
+    recordings = RealPathsDataModule(real_data, "pair", records=12).load()
+    for recording in recordings:
+        recording.signals[1, :5000] -= recording.truth.fetal[:5000]
+    assert shown_at_first(build_pipeline(recordings[0].layout, offline=True), recordings) == 0
+
+
 @pytest.mark.parametrize("duration_s", [2, 5, 30])
 def test_any_chunking_gives_the_same_output_of_the_records_length(duration_s):
     recording = woman(duration_s)
@@ -72,8 +92,9 @@ def test_notices_come_once_and_at_the_records_time():
     assert offline == pytest.approx(streamed)
 
 
-def test_memory_stays_flat():
-    stream, sizes = build_pipeline(woman().layout, "nlms", "tracker", offline=True).start(woman().layout), []
+@pytest.mark.parametrize("detector", ["tracker", "learned"])
+def test_memory_stays_flat(detector):
+    stream, sizes = build_pipeline(woman().layout, "nlms", detector, offline=True).start(woman().layout), []
     for _ in range(8):
         stream.push(woman().signals)
         sizes.append(len(pickle.dumps(stream)))
