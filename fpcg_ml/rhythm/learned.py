@@ -11,7 +11,7 @@ import numpy as np
 from fpcg_ml.errors import FpcgError
 from fpcg_ml.kernels.jit import jit
 from fpcg_ml.rhythm.checks.two_hearts import TwoHeartsWatch
-from fpcg_ml.rhythm.envelopes import BANDS, FRAME_HZ, SubbandStream
+from fpcg_ml.rhythm.envelopes import BANDS, FRAME_HZ
 from fpcg_ml.rhythm.features import BEAT_FEATURES, BeatFeatures
 from fpcg_ml.rhythm.network_stream import NetworkStream
 from fpcg_ml.rhythm.periodicity import FEATURES as ONE_VIEW
@@ -34,7 +34,6 @@ _Heard = tuple[np.ndarray, np.ndarray, np.ndarray]
 class _Memory:
     network: NetworkStream
     features: BeatFeatures = field(default_factory=BeatFeatures)
-    subbands: SubbandStream | None = None
     ahead: deque[_Heard] = field(default_factory=deque)
     opening: list[tuple[np.ndarray, np.ndarray]] | None = None
     """The first subbands and valid frames, while they are too few for the lead-in."""
@@ -94,26 +93,30 @@ class LearnedDetector(SoundDetector):
 
     def _listen_ahead(self, state: Any, chunk: Signals) -> None:
         if type(self).process is SoundDetector.process:  # A subclass may change its chunks there.
-            state.memory.ahead.append(self._heard(state.memory, chunk, False))
+            state.memory.ahead.append(self._heard(state, chunk, False))
 
     def _hops(self, state: Any, chunk: Signals, final: bool) -> Iterator[Hop]:
         memory, hop = state.memory, self._hop_frames
-        features, cues, valid = memory.ahead.popleft() if memory.ahead else self._heard(memory, chunk, final)
+        features, cues, valid = memory.ahead.popleft() if memory.ahead else self._heard(state, chunk, final)
         for start in range(0, len(valid), hop):
             span = slice(start, start + hop)
             if state.twins and memory.network.inputs == BEAT_FEATURES and cues.shape[1] > _ADULT:
                 state.twins.push(features[span], cues[span])
             yield *self._evidence(memory, cues[span], state.decoder.intervals), valid[span]
         if final:
-            (samples, has_chest), valid = _channels(memory, chunk), np.zeros(self._delay_frames, dtype=bool)
-            silence = np.zeros((len(samples), len(valid), BANDS), dtype=np.complex128)
-            _, cues = self._listen(memory, silence, valid, has_chest)
+            valid = np.zeros(self._delay_frames, dtype=bool)
+            silence = np.zeros((len(self._channels(memory, chunk)), len(valid), BANDS), dtype=np.complex128)
+            _, cues = self._listen(memory, silence, valid, _hears_chest(memory, chunk))
             yield *self._evidence(memory, cues, state.decoder.intervals), valid
 
-    def _heard(self, memory: _Memory, chunk: Signals, final: bool) -> _Heard:
-        samples, has_chest = _channels(memory, chunk)
-        memory.subbands = memory.subbands or SubbandStream(len(samples), self._hop_frames)
-        bands, valid = memory.subbands.push(samples, chunk.valid, final)
+    def _channels(self, memory: _Memory, chunk: Signals) -> np.ndarray:
+        if _hears_chest(memory, chunk):
+            return np.concatenate([chunk.abdominal, chunk.thoracic[:1]])
+        return chunk.abdominal if memory.network.inputs == BEAT_FEATURES else chunk.abdominal[:1]
+
+    def _heard(self, state: Any, chunk: Signals, final: bool) -> _Heard:
+        memory, has_chest = state.memory, _hears_chest(state.memory, chunk)
+        bands, valid = state.subbands.push(self._channels(memory, chunk), chunk.valid, final)
         if memory.opening is not None:
             memory.opening.append((bands, valid))
             bands, valid = self._after_lead_in(memory, memory.opening, has_chest, final)
@@ -156,13 +159,8 @@ class LearnedDetector(SoundDetector):
         return 0.5 + 0.5 * math.tanh(float(features @ self.quality_weights) / 2)
 
 
-def _channels(memory: _Memory, chunk: Signals) -> tuple[np.ndarray, bool]:
-    """The channels that the network hears, and whether the last is the chest."""
-    if memory.network.inputs != BEAT_FEATURES:
-        return chunk.abdominal[:1], False
-    if len(chunk.thoracic):
-        return np.concatenate([chunk.abdominal, chunk.thoracic[:1]]), True
-    return chunk.abdominal, False
+def _hears_chest(memory: _Memory, chunk: Signals) -> bool:
+    return memory.network.inputs == BEAT_FEATURES and len(chunk.thoracic) > 0
 
 
 @jit

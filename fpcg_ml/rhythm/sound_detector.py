@@ -100,6 +100,10 @@ class SoundDetector(Detector):
     @abstractmethod
     def _new_memory(self) -> Any: ...
 
+    def _channels(self, memory: Any, chunk: Signals) -> np.ndarray:
+        """(channels, time): those that it hears."""
+        return chunk.abdominal[:1]
+
     def _new_watch(self) -> TwoHeartsWatch | None:
         return None
 
@@ -128,11 +132,12 @@ class SoundDetector(Detector):
 
     def start(self, empty: Signals) -> _SoundState:
         shortest, longest = (round(60 * FRAME_HZ / bpm) for bpm in (self.max_bpm, self.min_bpm))
+        memory = self._new_memory()
         return _SoundState(
-            SubbandStream(1, self._hop_frames),
+            SubbandStream(len(self._channels(memory, empty)), self._hop_frames),
             new_levels(),
             RhythmDecoder(shortest, longest, self.stiffness, self.jump_cost, self.irregular_cost),
-            self._new_memory(),
+            memory,
             self._new_watch(),
             cues=np.empty((0, 0)),
             valid=np.empty(0, dtype=bool),
@@ -160,7 +165,7 @@ class SoundDetector(Detector):
 
     def _hops(self, state: _SoundState, chunk: Signals, final: bool) -> Iterator[Hop]:
         """Each hop that `chunk` completes. With `final`, `_delay_frames` of invalid silence follow."""
-        bands, valid = state.subbands.push(chunk.abdominal[:1], chunk.valid, final)
+        bands, valid = state.subbands.push(self._channels(state.memory, chunk), chunk.valid, final)
         intervals, hop = state.decoder.intervals, self._hop_frames
         for start in range(0, len(valid), hop):
             envelopes = log_envelopes(bands[0, start : start + hop], valid[start : start + hop], state.levels)
