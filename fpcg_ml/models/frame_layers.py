@@ -71,9 +71,9 @@ class Convolution(Layer):
             image = (line if self.gate else line.relu())[:, None].permute(0, 3, 1, 2)
             mixed = conv2d(image, kernel, self.taps.bias, dilation=(1, step)).permute(0, 2, 3, 1)[:, 0]
         if self.gate:
-            # torch's own `glu` is several times slower on a CPU.
+            # On a CPU, torch's own `glu` is several times slower, and so is the sigmoid of a view.
             value, gate = mixed.chunk(2, dim=-1)
-            mixed = self.gate(value * gate.sigmoid())
+            mixed = self.gate(value * gate.contiguous().sigmoid())
         return (line[:, step:-step] if self.delay_steps else hidden) + mixed
 
 

@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 import torch
+from threadpoolctl import threadpool_limits
 from torch.utils.data import DataLoader, Dataset, Sampler
 
 from fpcg_ml.errors import FpcgError
@@ -120,7 +121,13 @@ class Windows(Dataset):
             drop_last=has_stray,
             num_workers=workers,
             persistent_workers=workers > 0,
+            worker_init_fn=_use_one_thread,
         )
+
+
+def _use_one_thread(_: int) -> None:
+    """Torch does so for itself. NumPy's and SciPy's idle threads would spin on the trainer's cores."""
+    threadpool_limits(1)
 
 
 class EpochOrder(Sampler[int]):

@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 import torch
+from threadpoolctl import threadpool_info, threadpool_limits
 
 from data_modules.base import RecordingDataModule
 from fpcg_ml.catalog import config_names, load_config
@@ -66,6 +67,18 @@ def test_sliding_windows_keep_their_beats_and_leave_out_unlabelled_time(tmp_path
         assert row["known"].any()
         assert row["distance_s"][row["x"].abs().argmax()] < 0.012
     assert not torch.equal(windows[0]["x"], windows[len(windows)]["x"])
+
+
+def most_threads(_):
+    return {"threads": np.array(max(pool["num_threads"] for pool in threadpool_info()))}
+
+
+def test_a_loader_worker_computes_on_one_thread(tmp_path):
+    feed = Feed(most_threads, slides=True, num_workers=1)
+    windows = Clicks(cache_dir=tmp_path).configured(feed=feed, window_s=2.0).windows("train", seed=0)
+    with threadpool_limits(2):
+        assert windows[0]["threads"] == 2
+        assert next(iter(windows.loader(1)))["threads"] == 1
 
 
 def test_yielded_recordings_are_mapped_and_not_held():
