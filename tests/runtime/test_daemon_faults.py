@@ -19,6 +19,7 @@ from fpcg_ml.formats import read_recording
 from fpcg_ml.formats.daemon_log import read_events
 from fpcg_ml.runtime.bundle import save_bundle
 from fpcg_ml.runtime.client import AsyncClient
+from fpcg_ml.runtime.daemon.workers.monitor import Monitor
 from fpcg_ml.stages import Extractor
 from tests.runtime.wire import HELLO, exchange, frame, of_type, play, serving, serving_process, until
 
@@ -320,3 +321,20 @@ async def test_a_full_disk_is_reported_and_monitoring_goes_on(
     expected[:, 10_000:15_000] = np.nan
     np.testing.assert_array_equal(logged.signals, expected)
     assert not any("damaged" in note for note in logged.meta["notes"])
+
+
+async def test_a_stream_that_fails_while_it_is_resumed_is_not_resumed(bundle, recording, monkeypatch):
+    go_on = threading.Event()
+    async with serving(bundle) as wire:
+        socket, ready = await wire.greet()
+        session = wire.daemon.hub.sessions["bed"]
+        first = session.connection
+        monkeypatch.setattr(Monitor, "advance", lambda *_: go_on.wait() / 0)
+        await socket.send_bytes(frame(0, recording.signals, 1000))
+        await until(session.lock.locked)
+        resuming = asyncio.create_task(wire.greet(resume_key=ready["resume_key"]))
+        await until(lambda: session.connection is not first)
+        go_on.set()
+        assert (await resuming)[1].get("code") == "cannot_resume"
+        monkeypatch.undo()
+        assert (await exchange((await wire.greet())[0], frame(0, recording.signals, 1000)))["status"] == "ok"

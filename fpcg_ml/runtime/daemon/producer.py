@@ -25,6 +25,8 @@ async def serve_producer(connection: Connection, hub: Hub, hello: Hello) -> None
         previous.cut()
     try:
         async with session.lock:
+            if session.ended:  # during the last frame of the previous connection
+                raise ProtocolError("cannot_resume", "That stream has ended. Start a new stream.")
             ready = _ready(session, hello)
         await connection.socket.send_str(ready)
         # In a task of its own, so that a frame need not resume all of aiohttp's coroutines above this one.

@@ -25,7 +25,7 @@ class EventWriter:
         """Another pipeline follows, whose 0 s is `offset_s`. What it finds again is not told twice."""
         self.offset_s = offset_s
         self._beats_from_s = max(self.beats_until_s - _SAME_BEAT_S, self._last_s["beat"] + _SAME_BEAT_S)
-        self._notices_from_s = self.beats_until_s
+        self._notices_from_s = self.beats_until_s - _SAME_BEAT_S
 
     def events(self, output: Output) -> list[Event]:
         events: list[Event] = []

@@ -130,7 +130,7 @@ class Feed:
     async def _advance(self, raw: np.ndarray, begun: asyncio.Future[Any] | None = None) -> Step:
         wants_snapshot, answer = self._wants_snapshot(raw), await begun if begun else None
         if answer is None or isinstance(answer, WorkerLostError):
-            answer = await self._ask("advance", raw, wants_snapshot)
+            answer = await self._ask("advance", raw, wants_snapshot, failed=int(bool(begun)))
         step = result_of(answer)
         self._history.append(raw)
         self._cost.note_step(step.cpu_s, raw.shape[1] / self._layout.fs)
@@ -168,9 +168,9 @@ class Feed:
         self._snapshot, self._snapshot_at = snapshot, self._history.count if snapshot else None
         self._snapshot_due = self._history.count + self._history.capacity
 
-    async def _ask(self, verb: str | None, *arguments: Any) -> Any:
+    async def _ask(self, verb: str | None, *arguments: Any, failed: int = 0) -> Any:
         """Ask the stream's worker, or one that takes its place. With no verb, only see that there is one."""
-        for _ in range(ATTEMPTS):
+        for _ in range(failed, ATTEMPTS):
             if not self._link.is_alive:
                 self._link, self._is_open = self._pool.rehouse(self._number, self._cost), False
             try:
