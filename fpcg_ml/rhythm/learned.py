@@ -51,7 +51,7 @@ class LearnedDetector(SoundDetector):
             whether the rate around a beat is within 5 bpm.
         twin_network: A `TwinNetwork` in ONNX. Without one, there is no warning of two hearts.
         lead_in_s: The network first hears this much of the record once, to learn its rhythm and its noise.
-            Offline mode sets it to 10.
+            Offline mode sets it to 10. A stream takes the wait out of `lag_s`.
     """
 
     network: bytes = field(default=b"", repr=False)
@@ -76,7 +76,7 @@ class LearnedDetector(SoundDetector):
         return super().lookahead_s + self.lead_in_s
 
     def offline(self) -> Self:
-        return replace(super().offline(), lead_in_s=self.lead_in_s or _LEAD_IN_S)
+        return replace(super().offline(), lead_in_s=_LEAD_IN_S)
 
     @property
     def _delay_frames(self) -> int:
