@@ -5,7 +5,8 @@ import os
 import signal
 import socket
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
@@ -21,7 +22,7 @@ from torch.utils.data import DataLoader
 from fpcg_ml.errors import FpcgError
 from fpcg_ml.stages import RATE_HZ
 from fpcg_ml.tracking.cache import local_folder
-from fpcg_ml.tracking.processes import say
+from fpcg_ml.tracking.processes import say, usable_cores
 from fpcg_ml.tracking.tracker import Tracker
 from fpcg_ml.tracking.user_code import users_errors
 from fpcg_ml.training import components
@@ -82,7 +83,7 @@ def train(training: Training, loader: DataLoader, validation: DataLoader | None,
         _log_recipe(tracker, recipe)
     before = {name: x.clone() for name, x in module.state_dict().items()}
     constants = {name: x.clone() for name, x in module.named_buffers() if name not in before}
-    with warnings.catch_warnings():
+    with warnings.catch_warnings(), _leaving_cores(loader.num_workers):
         quiet_lightning()
         trainer = _trainer(training, _attachments(training, callbacks, epochs, validation))
         if trainer.strategy.root_device.type == "mps":
@@ -102,6 +103,20 @@ def train(training: Training, loader: DataLoader, validation: DataLoader | None,
             )
         tracker.set_tags({"kept_start": "true"})
         say(f"No epoch beat the starting weights of {training.slot}={training.name}, so those are scored.")
+
+
+@contextmanager
+def _leaving_cores(workers: int) -> Iterator[None]:
+    """Torch's threads wait for each other, so one that shares a core with a loader's worker holds up all."""
+    if not workers:
+        yield
+        return
+    threads = torch.get_num_threads()
+    torch.set_num_threads(max(1, min(threads, usable_cores() - workers)))
+    try:
+        yield
+    finally:
+        torch.set_num_threads(threads)
 
 
 def _with_found_rate(training: Training, finder: Configured, loader: DataLoader, prefix: str) -> Recipe:

@@ -137,3 +137,8 @@ def seven(output, target):
 
 def beat_count(recording, output, offset=0):
     return len(output.beats.time_s) + offset
+
+
+def thread_count(output, target):
+    """A loss that tells how many threads train."""
+    return torch.get_num_threads() + 1e-4 * output.sigmoid().mean()

@@ -235,3 +235,17 @@ def test_a_canceller_learns_from_the_beat_labels_of_real_ecg(project, real_data,
     run = fpcg_ml.run([*model, "data=cinc2013", "data.records=[a01,a04,a06]", "tracking.plots=false"])
     assert project.runs()[0].data.tags["loss"] == "beats"
     assert fpcg_ml.load_module(run).gain >= 0.5
+
+
+@pytest.mark.parametrize(("workers", "left"), [(0, 2), (1, 1)])
+def test_the_network_trains_on_the_cores_that_the_loader_leaves(project, monkeypatch, workers, left):
+    monkeypatch.setenv("OMP_NUM_THREADS", "2")
+    before = torch.get_num_threads()
+    torch.set_num_threads(2)
+    try:
+        more = (f"loss._target_={OWN}.thread_count", f"fit.num_workers={workers}", "trainer.max_steps=2")
+        run = fpcg_ml.run([*DETECTOR, *EASY, *QUICK, *more])
+        assert torch.get_num_threads() == 2
+    finally:
+        torch.set_num_threads(before)
+    assert run.metrics["train/loss"] == pytest.approx(left, abs=1e-3)
