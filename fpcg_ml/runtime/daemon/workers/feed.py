@@ -128,10 +128,8 @@ class Feed:
         return self._history.count + raw.shape[1] > self._snapshot_due
 
     async def _advance(self, raw: np.ndarray, begun: asyncio.Future[Any] | None = None) -> Step:
-        wants_snapshot, answer = self._wants_snapshot(raw), await begun if begun else None
-        if answer is None or isinstance(answer, WorkerLostError):
-            answer = await self._ask("advance", raw, wants_snapshot, failed=int(bool(begun)))
-        step = result_of(answer)
+        wants_snapshot = self._wants_snapshot(raw)
+        step = await self._ask("advance", raw, wants_snapshot, begun=begun)
         self._history.append(raw)
         self._cost.note_step(step.cpu_s, raw.shape[1] / self._layout.fs)
         self._beats_until_s = step.beats_until_s
@@ -168,12 +166,17 @@ class Feed:
         self._snapshot, self._snapshot_at = snapshot, self._history.count if snapshot else None
         self._snapshot_due = self._history.count + self._history.capacity
 
-    async def _ask(self, verb: str | None, *arguments: Any, failed: int = 0) -> Any:
-        """Ask the stream's worker, or one that takes its place. With no verb, only see that there is one."""
-        for _ in range(failed, ATTEMPTS):
-            if not self._link.is_alive:
-                self._link, self._is_open = self._pool.rehouse(self._number, self._cost), False
+    async def _ask(self, verb: str | None, *arguments: Any, begun: asyncio.Future[Any] | None = None) -> Any:
+        """Ask the stream's worker, or one that takes its place. With no verb, only see that there is one.
+
+        `begun` is this request, if it was already submitted. It is then the first attempt.
+        """
+        for attempt in range(ATTEMPTS):
             try:
+                if begun and not attempt:
+                    return result_of(await begun)
+                if not self._link.is_alive:
+                    self._link, self._is_open = self._pool.rehouse(self._number, self._cost), False
                 if not self._is_open:
                     await self._open_in_worker()
                 return verb and await self._link.ask(self._number, verb, *arguments)

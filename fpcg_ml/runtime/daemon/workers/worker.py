@@ -114,8 +114,8 @@ class Worker:
         )
 
     def _advance(self, requests: list[Request]) -> Iterator[tuple[int, Step | Failure]]:
-        works = [partial(self._streams[number].monitor.advance, *given) for number, _, given in requests]
         streams = {number: self._streams[number] for number, _, _ in requests}
+        works = [partial(streams[number].monitor.advance, *given) for number, _, given in requests]
         for (number, stream), (outcome, cpu_s) in zip(streams.items(), timed_in_lockstep(works), strict=True):
             if isinstance(outcome, Exception):
                 yield number, _failure(outcome)
