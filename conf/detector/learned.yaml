@@ -12,5 +12,6 @@ jump_cost: 10.0
 prior_logit: -2.5
 irregular_cost: 4.0
 two_hearts_above: 0.5
+steers_beam: true
 about:
   summary: A small streaming network for S1, S2 and the presence of a fetal heart, with a rhythm decoder.

@@ -33,11 +33,11 @@ class BeatFeatures:
     """
 
     def __init__(self) -> None:
-        self._levels = np.array([new_levels() for _ in ("first", "array", "chest")])
-        self._periodicities = np.array([new_periodicity() for _ in ("first", "cleaned")])
+        levels = np.array([new_levels() for _ in ("first", "array", "chest")])
+        periodicities = np.array([new_periodicity() for _ in ("first", "cleaned")])
+        self._memories = levels, periodicities, np.zeros((6, BANDS))
         self._covariance: np.ndarray | None = None
         self._array_frames = 0
-        self._regression = np.zeros((6, BANDS))
 
     def push(
         self, abdominal: np.ndarray, chest: np.ndarray | None, valid: np.ndarray, width: int = BEAT_FEATURES
@@ -51,9 +51,15 @@ class BeatFeatures:
                 self._covariance = np.zeros((BANDS, len(array), len(array)), dtype=np.complex128)
             size = _whitened_size(array, valid, self._covariance, self._array_frames)
             self._array_frames += int(valid.sum())
-        memories = self._levels, self._periodicities, self._regression
-        _fill_views(first, size, absent if chest is None else chest, valid, *memories, features)
+        _fill_views(first, size, absent if chest is None else chest, valid, *self._memories, features)
         return features
+
+
+def beam_features(size: np.ndarray, chest: np.ndarray | None, valid: np.ndarray) -> np.ndarray:
+    """`BeatFeatures` of a new stream whose two views are both a beam's `size` (frames, bands)."""
+    features, size = np.zeros((len(valid), BEAT_FEATURES), dtype=np.float32), size.astype(np.complex128, "C")
+    _fill_views(size, size, size[:0] if chest is None else chest, valid, *BeatFeatures()._memories, features)
+    return features
 
 
 class MaskFeatures:

@@ -15,7 +15,8 @@ from fpcg_ml.rhythm.envelopes import BANDS, FRAME_HZ
 from fpcg_ml.rhythm.features import BEAT_FEATURES, BeatFeatures
 from fpcg_ml.rhythm.network_stream import NetworkStream
 from fpcg_ml.rhythm.periodicity import FEATURES as ONE_VIEW
-from fpcg_ml.rhythm.sound_detector import Hop, SoundDetector
+from fpcg_ml.rhythm.sound_detector import Hop, Reading, SoundDetector
+from fpcg_ml.rhythm.steered_listener import PAUSE_FRAMES, SteeredListener
 from fpcg_ml.stages import Signals
 
 QUALITY_FEATURES = 14
@@ -23,11 +24,9 @@ _RELEASED_FEATURES = 10
 _NEAR_BEATS, _FAR_BEATS = 2, 8
 _ADULT = 4
 _LEAD_IN_S = 10.0
-_PAUSE_FRAMES = 150
-"""A gap after the lead-in, so that its rhythm does not run on into a start that has no fetus."""
 
-_Heard = tuple[np.ndarray, np.ndarray, np.ndarray]
-"""The network's input and logits for the frames that a chunk completes, and which of those are valid."""
+_Heard = tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]
+"""For the frames that a chunk completes: the subbands, which are valid, the features and the logits."""
 
 
 @dataclass
@@ -37,6 +36,7 @@ class _Memory:
     ahead: deque[_Heard] = field(default_factory=deque)
     opening: list[tuple[np.ndarray, np.ndarray]] | None = None
     """The first subbands and valid frames, while they are too few for the lead-in."""
+    steered: SteeredListener | None = None
 
 
 @dataclass(frozen=True)
@@ -52,6 +52,8 @@ class LearnedDetector(SoundDetector):
         twin_network: A `TwinNetwork` in ONNX. Without one, there is no warning of two hearts.
         lead_in_s: The network first hears this much of the record once, to learn its rhythm and its noise.
             Offline mode sets it to 10. A stream takes the wait out of `lag_s`.
+        steers_beam: With several abdominal channels, the network hears unclear beats again, through a beam
+            that points at them. That finds a fainter fetus, and takes more CPU time.
     """
 
     network: bytes = field(default=b"", repr=False)
@@ -60,6 +62,7 @@ class LearnedDetector(SoundDetector):
     quality_weights: tuple[float, ...] = (0.0,) * _RELEASED_FEATURES
     twin_network: bytes = field(default=b"", repr=False)
     lead_in_s: float = 0.0
+    steers_beam: bool = False
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -86,6 +89,15 @@ class LearnedDetector(SoundDetector):
         network = NetworkStream(self.network, "beat", (ONE_VIEW, BEAT_FEATURES))
         return _Memory(network, opening=[] if self.lead_in_s else None)
 
+    def start(self, empty: Signals) -> Any:
+        state, sensors = super().start(empty), len(empty.abdominal)
+        if self.steers_beam and sensors > 1 and state.memory.network.inputs == BEAT_FEATURES:
+            has_chest = _hears_chest(state.memory, empty)
+            state.memory.steered = SteeredListener(
+                self.network, self.network_delay_frames, sensors, has_chest
+            )
+        return state
+
     def _new_watch(self) -> TwoHeartsWatch | None:
         if not self.twin_network or self.two_hearts_above == 1:
             return None
@@ -97,11 +109,15 @@ class LearnedDetector(SoundDetector):
 
     def _hops(self, state: Any, chunk: Signals, final: bool) -> Iterator[Hop]:
         memory, hop = state.memory, self._hop_frames
-        features, cues, valid = memory.ahead.popleft() if memory.ahead else self._heard(state, chunk, final)
+        bands, valid, features, cues = (
+            memory.ahead.popleft() if memory.ahead else self._heard(state, chunk, final)
+        )
         for start in range(0, len(valid), hop):
             span = slice(start, start + hop)
             if state.twins and memory.network.inputs == BEAT_FEATURES and cues.shape[1] > _ADULT:
                 state.twins.push(features[span], cues[span])
+            if memory.steered:
+                memory.steered.push(bands[:, span], valid[span])
             yield *self._evidence(memory, cues[span], state.decoder.intervals), valid[span]
         if final:
             valid = np.zeros(self._delay_frames, dtype=bool)
@@ -121,8 +137,8 @@ class LearnedDetector(SoundDetector):
             memory.opening.append((bands, valid))
             bands, valid = self._after_lead_in(memory, memory.opening, has_chest, final)
         if not len(valid):
-            return np.empty((0, 0)), np.empty((0, 0)), valid
-        return *self._listen(memory, bands, valid, has_chest), valid
+            return bands, valid, np.empty((0, 0)), np.empty((0, 0))
+        return bands, valid, *self._listen(memory, bands, valid, has_chest)
 
     def _after_lead_in(
         self, memory: _Memory, opening: list[tuple[np.ndarray, np.ndarray]], has_chest: bool, final: bool
@@ -132,7 +148,7 @@ class LearnedDetector(SoundDetector):
         if sum(len(each) for _, each in opening) < frames and not final:
             return bands[:, :0], valid[:0]
         bands, valid = np.hstack([each for each, _ in opening]), np.hstack([each for _, each in opening])
-        memory.opening, pause = None, (0, _PAUSE_FRAMES)
+        memory.opening, pause = None, (0, PAUSE_FRAMES)
         heard = np.pad(bands[:, :frames], ((0, 0), pause, (0, 0))), np.pad(valid[:frames], pause)
         self._listen(memory, *heard, has_chest)
         return bands, valid
@@ -153,6 +169,18 @@ class LearnedDetector(SoundDetector):
         self, memory: Any, cues: np.ndarray, intervals: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
         return cues[:, :1] - self.prior_logit, cues
+
+    def _reading(self, state: Any) -> Reading:
+        steered, decoder = state.memory.steered, state.decoder
+        if not (steered and state.final_frame):
+            return super()._reading(state)
+        logits = steered.revised(state.cues[steered.first - decoder.frames :])
+        if logits is None:
+            return super()._reading(state)
+        anew = self._new_decoder()
+        anew.irregular_cost = decoder.irregular_cost
+        rows = anew.push(self._evidence(state.memory, logits, anew.intervals)[0])
+        return logits, rows, rows + steered.first
 
     def _quality(self, cues: np.ndarray, path: np.ndarray, beat: int) -> float:
         features = quality_features(cues, path, beat)[: len(self.quality_weights)]

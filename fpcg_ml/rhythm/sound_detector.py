@@ -23,6 +23,8 @@ _PROVEN_BEATS = 8
 
 Hop = tuple[np.ndarray, np.ndarray, np.ndarray]
 """Evidence (frames, intervals or 1) and cues (frames, cues), both late, and which input frames are valid."""
+Reading = tuple[np.ndarray, np.ndarray, np.ndarray]
+"""The latest cues (frames, cues), and the best path's beats as rows of them and as frames of the stream."""
 
 
 @dataclass
@@ -104,6 +106,10 @@ class SoundDetector(Detector):
         """(channels, time): those that it hears."""
         return chunk.abdominal[:1]
 
+    def _new_decoder(self) -> RhythmDecoder:
+        shortest, longest = (round(60 * FRAME_HZ / bpm) for bpm in (self.max_bpm, self.min_bpm))
+        return RhythmDecoder(shortest, longest, self.stiffness, self.jump_cost, self.irregular_cost)
+
     def _new_watch(self) -> TwoHeartsWatch | None:
         return None
 
@@ -131,12 +137,11 @@ class SoundDetector(Detector):
         return replace(self, hop_s=hop_s, lag_s=min(self.lag_s, max(0, int((spare_s - hop_s) * 100) / 100)))
 
     def start(self, empty: Signals) -> _SoundState:
-        shortest, longest = (round(60 * FRAME_HZ / bpm) for bpm in (self.max_bpm, self.min_bpm))
         memory = self._new_memory()
         return _SoundState(
             SubbandStream(len(self._channels(memory, empty)), self._hop_frames),
             new_levels(),
-            RhythmDecoder(shortest, longest, self.stiffness, self.jump_cost, self.irregular_cost),
+            self._new_decoder(),
             memory,
             self._new_watch(),
             cues=np.empty((0, 0)),
@@ -184,11 +189,15 @@ class SoundDetector(Detector):
         state.decoder.irregular_cost = self.irregular_cost / min(1 + state.rhythm.events / 2, _MOST_EASING)
         state.path = state.decoder.push(evidence[before_start:])
 
+    def _reading(self, state: _SoundState) -> Reading:
+        """What the beats that are due are decided from."""
+        return state.cues, state.path - (state.decoder.frames - len(state.cues)), state.path
+
     def _decide(self, state: _SoundState, lag_s: float) -> list[tuple[float, float]]:
         """The time and quality of the beats that now lie `lag_s` back."""
-        decoder, path = state.decoder, state.path
-        rows = path - (decoder.frames - len(state.cues))
+        decoder = state.decoder
         first, state.final_frame = state.final_frame, max(0, decoder.frames - round(lag_s * FRAME_HZ))
+        cues, rows, path = self._reading(state)
         beats = []
         # The path may have shifted a little since the last hop, so look back for a beat that slipped through.
         for beat in range(*path.searchsorted((first - 2, state.final_frame))):
@@ -198,14 +207,14 @@ class SoundDetector(Detector):
             if (state.twins and state.twins.misses_a_fetus) or not state.valid[frame - state.frames]:
                 state.doubtful = []
                 continue
-            quality, near = self._quality(state.cues, rows, beat), path[max(0, beat - 2) : beat + 3]
+            quality, near = self._quality(cues, rows, beat), path[max(0, beat - 2) : beat + 3]
             state.trusting = quality >= self._needed_quality(state, near)
             state.usual_beats = state.trusting * (state.usual_beats + self._is_usual(near))
             if not (state.trusting or (self.look_back_s and quality >= self.min_quality - _HYSTERESIS)):
                 state.doubtful = []
                 continue
             state.last_beat = frame
-            centre = max(frame + _peak_offset(state.cues[:, 0], rows[beat]), first - 0.5, 0)
+            centre = max(frame + _peak_offset(cues[:, 0], rows[beat]), first - 0.5, 0)
             earliest_s = centre / FRAME_HZ - self.look_back_s
             state.doubtful = [each for each in state.doubtful if each[0] > earliest_s]
             state.doubtful.append((centre / FRAME_HZ, quality))
