@@ -22,6 +22,7 @@ _LEAST_SHARPNESS = 0.3
 _MOST_LIKENESS, _ECHO_FRAMES = 0.4, 20
 _HEART_BANDS = slice(1, 7)
 _PRESENT = 2
+_FADED_SHARE, _FADED_FRAMES, _FADED_COST = 0.75, 250, 5.0
 
 
 class SteeredListener:
@@ -61,6 +62,7 @@ class SteeredListener:
             logits = self._heard(beam.size(uniform_filter1d(aim, 3)), twice=is_young)
             self._aim = aim = np.square(_chances(logits))
         if _sharpness(logits) > _LEAST_SHARPNESS and not _is_loudest(sensors, _chances(logits)):
+            logits[_has_faded(logits), : _PRESENT + 1] -= _FADED_COST
             return logits
         # A beam changes how a heart sounds, and can make a mother seem fetal. So this one may only add doubt.
         doubted = plain.copy()
@@ -100,6 +102,17 @@ def _sharpness(logits: np.ndarray) -> float:
     """From 0 where the chances of S1 are spread out, to about 0.7 where each beat is certain."""
     chances = expit(logits[:, 0])
     return float(chances @ chances / (chances.sum() + 1e-30))
+
+
+def _has_faded(logits: np.ndarray) -> np.ndarray:
+    """(frames,): where the next seconds are far less sharp than the whole.
+
+    The network remembers a rhythm for seconds, and would go on hearing it in noise after the fetus is gone.
+    """
+    chances = expit(logits[:, 0])
+    ahead = np.ones(min(_FADED_FRAMES, len(chances)))
+    squares, sums = (np.convolve(each, ahead, "valid") for each in (np.square(chances), chances))
+    return np.pad(squares < _FADED_SHARE * _sharpness(logits) * sums, (0, len(ahead) - 1), "edge")
 
 
 def _is_loudest(sensors: np.ndarray, chances: np.ndarray) -> bool:
