@@ -16,6 +16,8 @@ _STEP_S = 0.25
 _STEPS = 40
 _SETTLED_STEPS = 20
 _CROWD, _TRIES = 8, 3
+_PATIENCE_S = 1.5
+"""No further try begins after this much CPU time, since the first client waits for the trial."""
 _FETUSES = (0.43, 0.18, 48.0), (0.39, 0.17, 48.0)
 _MARGIN = 1.5
 """Live steps cost this much more: they look back further, and share the caches with hundreds of streams."""
@@ -35,12 +37,12 @@ def measure_cost(pipeline: Pipeline, layout: Layout) -> float:
     batches and the CPU's caches as live ones do. Each step counts with the least of its tries, so that a
     hiccup of the machine refuses no stream.
     """
-    tries_s = [
-        _step_together(
-            [Monitor(pipeline, layout) for _ in range(_CROWD)], [_hearts(layout, n) for n in range(_CROWD)]
-        )
-        for _ in range(_TRIES)
-    ]
+    # An array of sound sensors costs several times more while its beats are unclear.
+    is_array = layout.sensor in ("acoustic", "piezo") and len(layout.abdominal) > 1
+    tries_s: list[list[float]] = []
+    while len(tries_s) < _TRIES and np.sum(tries_s) < _PATIENCE_S:
+        monitors = [Monitor(pipeline, layout) for _ in range(_CROWD)]
+        tries_s.append(_step_together(monitors, [_hearts(layout, n, is_array) for n in range(_CROWD)]))
     spent_s = float(np.min(tries_s, axis=0)[-_SETTLED_STEPS:].sum())
     return _MARGIN * spent_s / (_CROWD * _SETTLED_STEPS * _STEP_S)
 
@@ -61,7 +63,7 @@ def _step_together(monitors: list[Monitor], signals: list[Iterator[np.ndarray]])
 def _hearts(layout: Layout, seed: int, has_twin: bool = False) -> Iterator[np.ndarray]:
     """Chunks with a mother in every channel and a fetus in the abdomen.
 
-    Some kernels run only on a beat, and the twin network only where the beats are unclear.
+    Some kernels run only on a beat, and the twin network and the beam only where the beats are unclear.
     """
     random, samples = np.random.default_rng(seed), math.ceil(_STEP_S * layout.fs)
     for step in range(_STEPS):
