@@ -24,17 +24,18 @@ _SENSORS = 4
 _ARRAY = Layout(RATE_HZ, tuple("abcd"), tuple(range(_SENSORS)), (), "piezo")
 _SILENT_FROM_S, _TRACE_LAG_S = 8.0, 1.5
 _MOTHER_S, _NOISE_S, _NOISE_RECORDS = 30, 60, 10
-_METRICS = {"f1": "F1 %", "coverage": "coverage %", "false_rate": "false rate %"}
+_METRICS = {"f1": "F1 %", "coverage": "coverage %", "false_rate": "false rate %", "cpu_ms_per_s": "CPU ms/s"}
 
 
 def run(root: str | None = None) -> StudyResult:
     """One row for each kind of recording, with the default pipeline without and with the beam."""
-    rows, metrics = [], {}
+    rows: list[dict[str, object]] = []
+    metrics: dict[str, float] = {}
     for case, recordings in tqdm(_cases(root).items(), disable=None):
         row: dict[str, object] = {"case": case, "records": len(recordings)}
         for name, steers_beam in (("plain", False), ("beam", True)):
             scores = _scores(recordings, steers_beam)
-            row |= {f"{name} {_METRICS.get(key, key)}": value for key, value in scores.items()}
+            row |= {f"{name} {_METRICS[key]}": value for key, value in scores.items()}
             metrics |= {f"test/{case.replace(' ', '_')}/{name}_{key}": value for key, value in scores.items()}
         rows.append(row)
     columns = dict.fromkeys(name for row in rows for name in row)
@@ -51,8 +52,8 @@ def _scores(recordings: Sequence[Recording], steers_beam: bool) -> dict[str, flo
     for recording, output in zip(recordings, outputs, strict=True):
         rates = output.rates[int(output.rates.time_s.searchsorted(recording.meta.get("scored_from_s", 0))) :]
         scores.append(score_output(recording, replace(output, rates=rates)))
-    summary = summarize(scores)
-    return {key: summary[key] for key in _METRICS if key in summary} | {"cpu_ms_per_s": cpu_ms_per_s}
+    summary = summarize(scores) | {"cpu_ms_per_s": cpu_ms_per_s}
+    return {key: summary[key] for key in _METRICS if key in summary}
 
 
 def _cases(root: str | None) -> dict[str, list[Recording]]:
@@ -78,7 +79,8 @@ def _on_real_array(
     """Every four sensors of each adult's chest, each time with another one first."""
     choices = [(heart, rows) for heart in hearts for rows in combinations(range(len(heart.sounds)), _SENSORS)]
     for seed, (heart, rows) in enumerate(choices):
-        yield mix_into(seed, heart, fetuses[seed % len(fetuses)], np.roll(rows, seed), (), snr_db, "piezo")
+        sensors = np.roll(rows, seed).tolist()
+        yield mix_into(seed, heart, fetuses[seed % len(fetuses)], sensors, (), snr_db, "piezo")
 
 
 def _silenced(with_fetus: Recording, without: Recording) -> Recording:
