@@ -174,7 +174,7 @@ class LearnedDetector(SoundDetector):
         steered, decoder = state.memory.steered, state.decoder
         if not (steered and state.final_frame):
             return super()._reading(state)
-        logits = steered.revised(state.cues[steered.first - decoder.frames :])
+        logits = steered.revised(state.cues[steered.first - decoder.frames :], self.lag_s)
         if logits is None:
             return super()._reading(state)
         anew = self._new_decoder()

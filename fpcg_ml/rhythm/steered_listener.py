@@ -18,7 +18,7 @@ _WINDOW_FRAMES = 10 * FRAME_HZ
 _YOUNG_FRAMES, _YOUNG_ROUNDS = 8 * FRAME_HZ, 3
 _PLAIN_FRAMES, _PLAIN_SHARPNESS = 4 * FRAME_HZ, 0.55
 _KEPT_SHARE = 0.8
-_LEAST_SHARPNESS = 0.3
+_LEAST_SHARPNESS, _HURRIED_SHARPNESS, _HURRIED_LAG_S = 0.3, 0.36, 1.0
 _MOST_LIKENESS, _ECHO_FRAMES = 0.4, 20
 _HEART_BANDS = slice(1, 7)
 _PRESENT = 2
@@ -50,8 +50,11 @@ class SteeredListener:
         self._valid, self._aim = np.append(self._valid[spent:], valid), self._aim[spent:]
         self.first += spent
 
-    def revised(self, plain: np.ndarray) -> np.ndarray | None:
-        """Better logits (frames, 5) than the `plain` ones from frame `first` on. None if those are clear."""
+    def revised(self, plain: np.ndarray, lag_s: float) -> np.ndarray | None:
+        """Better logits (frames, 5) than the `plain` ones from frame `first` on. None if those are clear.
+
+        With a short `lag_s`, as behind the mask, few later beats can speak against one, so it asks for more.
+        """
         aim, self._aim = _blended(self._aim, np.square(_chances(plain))), np.empty(0)
         if not self._valid.any() or _sharpness(plain[-_PLAIN_FRAMES:]) > _PLAIN_SHARPNESS:
             return None
@@ -61,7 +64,8 @@ class SteeredListener:
         for _ in range(_YOUNG_ROUNDS if is_young else 1):
             logits = self._heard(beam.size(uniform_filter1d(aim, 3)), twice=is_young)
             self._aim = aim = np.square(_chances(logits))
-        if _sharpness(logits) > _LEAST_SHARPNESS and not _is_loudest(sensors, _chances(logits)):
+        least = _HURRIED_SHARPNESS if lag_s < _HURRIED_LAG_S else _LEAST_SHARPNESS
+        if _sharpness(logits) > least and not _is_loudest(sensors, _chances(logits)):
             logits[_has_faded(logits), : _PRESENT + 1] -= _FADED_COST
             return logits
         # A beam changes how a heart sounds, and can make a mother seem fetal. So this one may only add doubt.

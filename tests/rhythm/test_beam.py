@@ -122,6 +122,11 @@ def test_the_default_finds_the_fetus_on_real_arrays_and_none_without_it(real_dat
     assert scored(RealPathsDataModule(real_data, "array", records=12, fetus=False).load())["false_rate"] == 0
 
 
+def test_a_real_adult_alone_shows_no_rate_with_a_chest_sensor_and_an_array(real_data):
+    recordings = RealPathsDataModule(real_data, "chest_and_array", records=24, fetus=False).load()
+    assert scored(recordings)["false_rate"] == 0
+
+
 def test_the_trace_ends_soon_after_a_fetus_falls_silent(real_data):
     recordings = array_beam._cases(real_data)["fetus falls silent"][15:]
     assert array_beam._scores(recordings, steers_beam=True)["false_rate"] < 6
