@@ -39,7 +39,7 @@ class Beam:
             strengths, directions = np.linalg.eigh(total - weighted[..., near] @ adjoint[:, near])
             shares = strengths.clip(0) ** 3 + 1e-12
             shares /= shares.sum(axis=1, keepdims=True)
-            size[:, own] = (shares[:, None] @ _power(directions.conj().mT @ white[..., own]))[:, 0]
+            size[:, own] = (shares[:, None] @ power(directions.conj().mT @ white[..., own]))[:, 0]
         return np.sqrt(size).T
 
 
@@ -56,10 +56,11 @@ def _whitened(bands: np.ndarray, valid: np.ndarray) -> tuple[np.ndarray, np.ndar
         covariance = (bands * (weights / weights.sum(axis=-1, keepdims=True))) @ adjoint
         lower = np.linalg.cholesky(covariance + (_LOADING * covariance.real + 1e-12) * identity)
         white = np.linalg.inv(lower) @ bands
-        power = _power(white).mean(axis=1, keepdims=True)
-        weights = counted / (1 + power)
-    return white, power
+        mean_power = power(white).mean(axis=1, keepdims=True)
+        weights = counted / (1 + mean_power)
+    return white, mean_power
 
 
-def _power(values: np.ndarray) -> np.ndarray:
+def power(values: np.ndarray) -> np.ndarray:
+    """|x|^2 of complex `values`, without the root that `abs` takes."""
     return np.square(values.real) + np.square(values.imag)

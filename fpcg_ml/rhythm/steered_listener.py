@@ -55,17 +55,19 @@ class SteeredListener:
 
         With a short `lag_s`, as behind the mask, few later beats can speak against one, so it asks for more.
         """
-        aim, self._aim = _blended(self._aim, np.square(_chances(plain))), np.empty(0)
         if not self._valid.any() or _sharpness(plain[-_PLAIN_FRAMES:]) > _PLAIN_SHARPNESS:
+            self._aim = np.empty(0)
             return None
         sensors = self._bands[: len(self._bands) - self._has_chest]
         beam, is_young = Beam(sensors, self._valid), len(self._valid) < _YOUNG_FRAMES
+        aim = _blended(self._aim, np.square(_chances(plain)))
         aim = np.pad(aim, (0, len(self._valid) - len(aim)), "mean")
         for _ in range(_YOUNG_ROUNDS if is_young else 1):
             logits = self._heard(beam.size(uniform_filter1d(aim, 3)), twice=is_young)
-            self._aim = aim = np.square(_chances(logits))
+            chances = _chances(logits)
+            self._aim = aim = np.square(chances)
         least = _HURRIED_SHARPNESS if lag_s < _HURRIED_LAG_S else _LEAST_SHARPNESS
-        if _sharpness(logits) > least and not _is_loudest(sensors, _chances(logits)):
+        if _sharpness(logits) > least and not _is_loudest(sensors, chances):
             logits[_has_faded(logits), : _PRESENT + 1] -= _FADED_COST
             return logits
         # A beam changes how a heart sounds, and can make a mother seem fetal. So this one may only add doubt.

@@ -18,6 +18,7 @@ from fpcg_ml.simulate.hard_body import through_hard_body
 from fpcg_ml.simulate.real_paths import ChestArray, chest_array_files, mix_into, read_chest_array
 from fpcg_ml.simulate.remix import Donor, fetal_donors, maternal_donors, resampled
 from fpcg_ml.stages import RATE_HZ
+from fpcg_ml.studies.beat_check_cases import played_faster
 from fpcg_ml.studies.result import StudyResult
 
 _SENSORS = 4
@@ -62,7 +63,7 @@ def _cases(root: str | None) -> dict[str, list[Recording]]:
     cases = {f"fetus at {db} dB": list(_on_real_array(hearts, fetuses, db)) for db in (-15, -10, 0)}
     cases["fetus falls silent"] = list(map(_silenced, cases["fetus at -10 dB"], _on_real_array(hearts)))
     for speed in (1.0, 1.4, 1.7):
-        faster = [replace(each, sounds=resampled(each.sounds, speed * RATE_HZ, RATE_HZ)) for each in hearts]
+        faster = [replace(each, sounds=played_faster(each.sounds, speed)) for each in hearts]
         cases[f"chest array x{speed}"] = list(_on_real_array(faster))
     mothers = [donor.sound[: _MOTHER_S * RATE_HZ] for donor in maternal_donors(root)]
     runners = [resampled(r.signals[0], r.layout.fs, RATE_HZ) for r in load_dataset("after_running", root)]

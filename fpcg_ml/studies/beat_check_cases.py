@@ -31,7 +31,7 @@ _NO_FETUS = Truth(beats_s=np.empty(0))
 def array_pairs(hearts: Sequence[ChestArray], speed: float) -> Iterator[Recording]:
     """Every two sensors of an adult's chest as chest and abdomen, played `speed` times faster."""
     for heart in hearts:
-        faster = replace(heart, sounds=_faster(heart.sounds[:, : _ARRAY_S * RATE_HZ], speed))
+        faster = replace(heart, sounds=played_faster(heart.sounds[:, : _ARRAY_S * RATE_HZ], speed))
         for chest, abdomen in permutations(range(len(heart.sounds)), 2):
             yield mix_into(0, faster, None, [abdomen], [chest])
 
@@ -39,13 +39,13 @@ def array_pairs(hearts: Sequence[ChestArray], speed: float) -> Iterator[Recordin
 def mothers_alone(mothers: Sequence[Donor], speed: float) -> Iterator[Recording]:
     """Real mothers through simulated body paths, played `speed` times faster."""
     for seed, mother in enumerate(mothers):
-        chest = _faster(mother.sound, speed)
+        chest = played_faster(mother.sound, speed)
         yield _pair(np.random.default_rng(seed), chest, np.zeros(len(chest)), _NO_FETUS)
 
 
 def faster_mothers(mothers: Sequence[Donor], speed: float) -> list[Recording]:
     """Real mothers on one microphone, played `speed` times faster."""
-    return [Recording(_faster(mother.sound, speed)[None], _MICROPHONE) for mother in mothers]
+    return [Recording(played_faster(mother.sound, speed)[None], _MICROPHONE) for mother in mothers]
 
 
 def beside_mother(fetuses: Sequence[Donor], kind: str, count: int) -> Iterator[Recording]:
@@ -133,7 +133,7 @@ def _mixed(sounds: np.ndarray, gains: np.ndarray) -> np.ndarray:
     return (gains @ (sounds / noise.band_rms(sounds, RATE_HZ)))[None]
 
 
-def _faster(sounds: np.ndarray, speed: float) -> np.ndarray:
+def played_faster(sounds: np.ndarray, speed: float) -> np.ndarray:
     return resampled(sounds, speed * RATE_HZ, RATE_HZ)
 
 

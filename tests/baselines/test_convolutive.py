@@ -9,6 +9,7 @@ from fpcg_ml.baselines.convolutive.steering import steered_filter
 from fpcg_ml.errors import FpcgError
 from fpcg_ml.metrics.scoring import score_output
 from fpcg_ml.metrics.signal import sdr_db
+from fpcg_ml.rhythm.beam import power
 from fpcg_ml.runtime.pipeline import build_pipeline
 from fpcg_ml.simulate import noise, simulate_pcg
 from fpcg_ml.simulate.body import across_array
@@ -41,7 +42,7 @@ def test_a_round_of_auxiva_is_that_of_pyroomacoustics():
     )
     unmixing = np.tile(np.eye(3, dtype=complex), (len(mixed), 1, 1))
     for _ in range(4):
-        loudness = spectra.power(unmixing @ mixed).mean(axis=0)
+        loudness = power(unmixing @ mixed).mean(axis=0)
         unmixing = auxiva.project(spectra.outer_products(mixed), unmixing, 1 / loudness)
     np.testing.assert_allclose(unmixing, expected, atol=1e-3)
 

@@ -6,7 +6,8 @@ What ties the bins together is that a source grows loud in all of them at once.
 
 import numpy as np
 
-from fpcg_ml.baselines.convolutive.spectra import outer_products, power, to_signals, to_spectra
+from fpcg_ml.baselines.convolutive.spectra import outer_products, to_signals, to_spectra
+from fpcg_ml.rhythm.beam import power
 
 _QUIETEST = 0.03
 """Of a source's mean power. Without a floor, a few silent frames would decide the matrix."""

@@ -11,7 +11,8 @@ from scipy import fft
 from scipy.ndimage import maximum_filter1d, uniform_filter1d
 from scipy.signal import find_peaks
 
-from fpcg_ml.baselines.convolutive.spectra import outer_products, power, to_spectra
+from fpcg_ml.baselines.convolutive.spectra import outer_products, to_spectra
+from fpcg_ml.rhythm.beam import power
 
 HOP = 16
 _BINS = slice(1, 4)

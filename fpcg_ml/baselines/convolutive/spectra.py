@@ -25,7 +25,3 @@ def outer_products(spectra: np.ndarray) -> np.ndarray:
     """(frames, bins, channels, channels): x x^H."""
     frames = np.ascontiguousarray(spectra.transpose(2, 0, 1), dtype=np.complex64)
     return frames[..., :, None] * frames[..., None, :].conj()
-
-
-def power(spectra: np.ndarray) -> np.ndarray:
-    return np.square(spectra.real) + np.square(spectra.imag)
