@@ -13,7 +13,7 @@ lets a bundle store any stage. Every stage keeps four rules:
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import numpy as np
 
@@ -213,6 +213,9 @@ class FrontEnd(Stage, ABC):
 class Extractor(Stage, ABC):
     """Replaces the abdominal channels with a better estimate of the fetal signal."""
 
+    _guesses_chest: ClassVar[bool] = False
+    """Whether it adds a thoracic signal without making sure that this is the mother alone."""
+
     @property
     def lead_in_s(self) -> float:
         """Offline, it first hears this much of the record, to warm up. Not if it has its own `offline`."""
@@ -250,6 +253,10 @@ class Detector(Stage, ABC):
     def within(self, budget_s: float) -> Self:
         """This detector with its look-ahead cut to `budget_s`, if it can trade accuracy for delay."""
         return self
+
+    def _start_with_guessed_chest(self, empty: Signals) -> Any:
+        """As `start`, behind an extractor that `_guesses_chest`."""
+        return self.start(empty)
 
     def _listen_ahead(self, state: Any, chunk: Signals) -> None:
         """Prepare a chunk that `process` gets later, while another thread may process earlier ones."""

@@ -62,6 +62,8 @@ class Separator(WindowedExtractor):
     its correlation with each other one is below `gate`.
     """
 
+    _guesses_chest = True
+
     hop_s: float = 0.5
     past_s: float = 0.0
     future_s: float = 0.5

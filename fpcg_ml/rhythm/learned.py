@@ -37,6 +37,7 @@ class _Memory:
     opening: list[tuple[np.ndarray, np.ndarray]] | None = None
     """The first subbands and valid frames, while they are too few for the lead-in."""
     steered: SteeredListener | None = None
+    ignores_chest: bool = False
 
 
 @dataclass(frozen=True)
@@ -96,6 +97,12 @@ class LearnedDetector(SoundDetector):
             state.memory.steered = SteeredListener(
                 self.network, self.network_delay_frames, sensors, has_chest
             )
+        return state
+
+    def _start_with_guessed_chest(self, empty: Signals) -> Any:
+        # The network takes what a chest hears for the mother, and any other heart for a fetus.
+        state = self.start(replace(empty, thoracic=empty.thoracic[:0]))
+        state.memory.ignores_chest = True
         return state
 
     def _new_watch(self) -> TwoHeartsWatch | None:
@@ -188,7 +195,7 @@ class LearnedDetector(SoundDetector):
 
 
 def _hears_chest(memory: _Memory, chunk: Signals) -> bool:
-    return memory.network.inputs == BEAT_FEATURES and len(chunk.thoracic) > 0
+    return memory.network.inputs == BEAT_FEATURES and len(chunk.thoracic) > 0 and not memory.ignores_chest
 
 
 @jit

@@ -1,3 +1,4 @@
+from dataclasses import replace
 from functools import cache
 
 import numpy as np
@@ -7,12 +8,15 @@ from scipy.stats import ortho_group
 
 from fpcg_ml.baselines.bss import MultiLagSeparator
 from fpcg_ml.catalog import instantiate
+from fpcg_ml.datasets import load_dataset
 from fpcg_ml.errors import FpcgError
 from fpcg_ml.kernels.joint_diagonal import joint_diagonalizer
+from fpcg_ml.metrics.beats import score_beats
 from fpcg_ml.metrics.signal import snr_db
+from fpcg_ml.recording import Layout, Recording
 from fpcg_ml.runtime.pipeline import build_pipeline
 from fpcg_ml.simulate import simulate_pcg
-from fpcg_ml.stages import Signals
+from fpcg_ml.stages import Signals, process_whole
 
 TIME_S = np.arange(40_000) / 1000
 MIXING = np.array([[1.0, 0.7, 0.5], [0.3, 1.0, 0.9], [0.8, 0.2, 1.0], [-0.5, 0.6, 0.4]])
@@ -105,3 +109,33 @@ def test_the_default_pipeline_reports_the_mothers_rate():
     output = build_pipeline(recording.layout).run(recording)
     true_bpm = 60 / np.median(np.diff(recording.truth.maternal_beats_s))
     assert np.nanmedian(output.maternal_rates.bpm) == pytest.approx(true_bpm, abs=2)
+
+
+@pytest.mark.parametrize("model", ["pca", "pca+wavelet"])
+def test_a_fetus_that_is_left_in_the_mothers_source_is_not_taken_for_her(model):
+    recordings = [simulate_pcg(seed, 20, -6.0, sensor="piezo") for seed in range(500, 506)]
+    pipeline = build_pipeline(recordings[0].layout, model)
+    f1 = [score_beats(each.truth.beats_s, pipeline.run(each).beats.time_s).f1 for each in recordings]
+    assert np.mean(f1) > 90
+
+
+def test_a_fast_adult_is_no_fetus_because_the_mothers_source_holds_only_noise(real_data):
+    rng, layout = np.random.default_rng(0), Layout(1000, tuple("abcd"), (0, 1, 2, 3))
+    pipeline, shown = build_pipeline(layout, "bursts"), []
+    for adult in list(load_dataset("after_running", real_data))[::2]:
+        sound = build_pipeline(adult.layout).run(adult).fetal
+        heard = rng.uniform(0.3, 1, (4, 1)) * sound / sound.std() + rng.normal(0, 0.1, (4, len(sound)))
+        shown.append(np.isfinite(pipeline.run(Recording(heard, layout)).rates.bpm).mean())
+    assert np.mean(shown) < 0.09
+
+
+def test_the_detector_still_hears_a_real_chest_behind_a_separator():
+    recording = simulate_pcg(1, 12, -6.0, sensor="piezo")
+    chest = simulate_pcg(1, 12, -6.0, fs=recording.layout.fs).signals[:1]
+    layout = Layout(recording.layout.fs, tuple("abcdt"), (0, 1, 2, 3), (4,), "piezo")
+    pipeline = replace(build_pipeline(layout, "bursts"), check=None)
+    output = pipeline.run(Recording(np.vstack([recording.signals, chest]), layout))
+    assert len(output.beats.quality) > 15
+    np.testing.assert_allclose(
+        output.beats.quality, process_whole(pipeline.detector, output.signals).quality, atol=1e-4
+    )
