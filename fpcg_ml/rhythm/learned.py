@@ -11,6 +11,7 @@ import numpy as np
 from fpcg_ml.errors import FpcgError
 from fpcg_ml.kernels.jit import jit
 from fpcg_ml.rhythm.checks.two_hearts import TwoHeartsWatch
+from fpcg_ml.rhythm.chest_contact import ChestContact
 from fpcg_ml.rhythm.envelopes import BANDS, FRAME_HZ
 from fpcg_ml.rhythm.features import BEAT_FEATURES, BeatFeatures
 from fpcg_ml.rhythm.network_stream import NetworkStream
@@ -37,6 +38,7 @@ class _Memory:
     opening: list[tuple[np.ndarray, np.ndarray]] | None = None
     """The first subbands and valid frames, while they are too few for the lead-in."""
     steered: SteeredListener | None = None
+    contact: ChestContact | None = None
     ignores_chest: bool = False
 
 
@@ -55,6 +57,8 @@ class LearnedDetector(SoundDetector):
             Offline mode sets it to 10. A stream takes the wait out of `lag_s`.
         steers_beam: With several abdominal channels, the network hears unclear beats again, through a beam
             that points at them. That finds a fainter fetus, and takes more CPU time.
+        doubts_chest: The network hears the chest channel only while that has a rhythm. A loose chest sensor
+            would make a fast mother seem fetal.
     """
 
     network: bytes = field(default=b"", repr=False)
@@ -64,6 +68,7 @@ class LearnedDetector(SoundDetector):
     twin_network: bytes = field(default=b"", repr=False)
     lead_in_s: float = 0.0
     steers_beam: bool = False
+    doubts_chest: bool = False
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -88,7 +93,8 @@ class LearnedDetector(SoundDetector):
 
     def _new_memory(self) -> _Memory:
         network = NetworkStream(self.network, "beat", (ONE_VIEW, BEAT_FEATURES))
-        return _Memory(network, opening=[] if self.lead_in_s else None)
+        contact = ChestContact() if self.doubts_chest else None
+        return _Memory(network, opening=[] if self.lead_in_s else None, contact=contact)
 
     def start(self, empty: Signals) -> Any:
         state, sensors = super().start(empty), len(empty.abdominal)
@@ -140,6 +146,8 @@ class LearnedDetector(SoundDetector):
     def _heard(self, state: Any, chunk: Signals, final: bool) -> _Heard:
         memory, has_chest = state.memory, _hears_chest(state.memory, chunk)
         bands, valid = state.subbands.push(self._channels(memory, chunk), chunk.valid, final)
+        if memory.contact and has_chest and len(valid):
+            memory.contact.silence(bands[-1], valid)
         if memory.opening is not None:
             memory.opening.append((bands, valid))
             bands, valid = self._after_lead_in(memory, memory.opening, has_chest, final)

@@ -15,6 +15,7 @@ from fpcg_ml.simulate.respace import respace
 from fpcg_ml.simulate.rhythms import beat_times, disturbed, fetal_rhythm, maternal_rhythm
 from fpcg_ml.simulate.sounds import draw_maternal_heart, render_heart
 from fpcg_ml.stages import RATE_HZ
+from fpcg_ml.training.corpora.disturbances import simulated_clutter
 
 DURATION_S = 60
 EVENT_S = 30
@@ -41,6 +42,16 @@ def mothers_alone(mothers: Sequence[Donor], speed: float) -> Iterator[Recording]
     for seed, mother in enumerate(mothers):
         chest = played_faster(mother.sound, speed)
         yield _pair(np.random.default_rng(seed), chest, np.zeros(len(chest)), _NO_FETUS)
+
+
+def with_loose_chest(adults: Iterable[Recording], has_knocks: bool) -> Iterator[Recording]:
+    """A loop of each real adult on the abdomen, beside a chest sensor that hears only noise."""
+    for seed, adult in enumerate(adults):
+        rng = np.random.default_rng([seed, 2])
+        chest = noise.background(rng, _SAMPLES, RATE_HZ)
+        if has_knocks:
+            chest += np.resize(noise.unit_rms(simulated_clutter(rng).samples), _SAMPLES)
+        yield Recording(np.stack([chest, _looped(adult)]), _PAIR, truth=_NO_FETUS)
 
 
 def faster_mothers(mothers: Sequence[Donor], speed: float) -> list[Recording]:
@@ -80,9 +91,8 @@ def beside_adults(fetuses: Sequence[Donor], adults: Iterable[Recording]) -> Iter
     """Real fetal beats on a simulated rhythm, up to 5 dB under a loop of each real adult."""
     for seed, adult in enumerate(adults):
         rng = np.random.default_rng([seed, 1])
-        hers = np.resize(resampled(adult.signals[0], adult.layout.fs, RATE_HZ), _SAMPLES)
         beats_s = fetal_rhythm(rng, DURATION_S, "tachycardia", rng.uniform(120, 160)).beats_s
-        sounds = np.array([_replayed(fetuses[seed % len(fetuses)], beats_s), hers])
+        sounds = np.array([_replayed(fetuses[seed % len(fetuses)], beats_s), _looped(adult)])
         gains = np.array([1, 10 ** (rng.uniform(0, 5) / 20)])
         yield Recording(_mixed(sounds, gains), _MICROPHONE, truth=Truth(beats_s=beats_s))
 
@@ -135,6 +145,10 @@ def _mixed(sounds: np.ndarray, gains: np.ndarray) -> np.ndarray:
 
 def played_faster(sounds: np.ndarray, speed: float) -> np.ndarray:
     return resampled(sounds, speed * RATE_HZ, RATE_HZ)
+
+
+def _looped(adult: Recording) -> np.ndarray:
+    return np.resize(resampled(adult.signals[0], adult.layout.fs, RATE_HZ), _SAMPLES)
 
 
 def _replayed(fetus: Donor, beats_s: np.ndarray) -> np.ndarray:

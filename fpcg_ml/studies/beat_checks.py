@@ -15,6 +15,7 @@ from fpcg_ml.errors import FpcgError
 from fpcg_ml.metrics.scoring import score_output, summarize
 from fpcg_ml.recording import Recording
 from fpcg_ml.rhythm.checks.stage import BeatCheck
+from fpcg_ml.rhythm.learned import LearnedDetector
 from fpcg_ml.rhythm.sound_detector import SoundDetector
 from fpcg_ml.runtime.pipeline import Output, Pipeline, build_pipeline
 from fpcg_ml.simulate.real_paths import chest_array_files, read_chest_array
@@ -24,7 +25,7 @@ from fpcg_ml.stages import MAX_LOOKAHEAD_S, TRACE_HZ, Rates
 from fpcg_ml.studies import beat_check_cases as cases
 from fpcg_ml.studies.result import StudyResult
 
-PARTS = ("mother_alone", "beside_mother", "irregular", "two_hearts", "false_twins", "offline")
+PARTS = ("mother_alone", "loose_chest", "beside_mother", "irregular", "two_hearts", "false_twins", "offline")
 _SPEEDS = (1.0, 1.4, 1.7)
 _RECORDS = 9
 _FAST_MOTHERS, _FURTHER_FAST_MOTHERS = 45, 1000
@@ -83,6 +84,22 @@ class _Bench:
                 "checked %": _percent(checked),
                 "worst record unchecked %": max(_percent([each]) for each in unchecked),
                 "worst record checked %": max(_percent([each]) for each in checked),
+            }
+
+    def loose_chest(self) -> Iterator[Row]:
+        """The time with a rate where a fast adult is alone, and the chest sensor does not hear her."""
+        runners = load_dataset("after_running", self.root)
+        for case, has_knocks in (("steady noise", False), ("noise and knocks", True)):
+            recordings = list(cases.with_loose_chest(runners, has_knocks))
+            pipeline = self._pipeline(recordings[0])
+            outputs = {"one microphone %": self._outputs(map(cases.without_chest, recordings))}
+            if isinstance(pipeline.detector, LearnedDetector):
+                trusting = replace(pipeline, detector=replace(pipeline.detector, doubts_chest=False))
+                outputs["chest trusted %"] = list(map(trusting.run, recordings))
+            outputs["with the chest %"] = list(map(pipeline.run, recordings))
+            yield {"case": case, "records": len(recordings)} | {
+                column: _percent([np.isfinite(output.rates.bpm) for output in found])
+                for column, found in outputs.items()
             }
 
     def beside_mother(self) -> Iterator[Row]:
