@@ -10,14 +10,11 @@ import numpy as np
 from data_modules.base import RecordingDataModule
 from fpcg_ml.catalog import build_stage
 from fpcg_ml.datasets.public import dataset_files
-from fpcg_ml.datasets.truth import uncovered
 from fpcg_ml.errors import FpcgError
 from fpcg_ml.extractors.mask import LearnedMask
-from fpcg_ml.recording import Layout, Recording, Truth
-from fpcg_ml.rhythm.envelopes import FRAME_HZ
+from fpcg_ml.recording import Layout, Recording
 from fpcg_ml.stages import RATE_HZ
-from fpcg_ml.training.corpora.bodies import Mixture, draw_mixture
-from fpcg_ml.training.corpora.clips import CLIP_S
+from fpcg_ml.training.corpora.bodies import draw_mixture
 from fpcg_ml.training.corpora.donors import SETS, Donors, real_recordings
 from fpcg_ml.training.corpora.scenes import Scenes, drawn_example
 from fpcg_ml.training.examples import Draws
@@ -72,7 +69,7 @@ class SceneDataModule(RecordingDataModule):
                 mixture = draw_mixture(rng, self._donors[part], sensors=1, fetus_share=0.85)
                 signals = np.array([mixture.chest, mixture.maternal[0] + mixture.fetal[0]])
                 meta = {"origin": origin, "split": part}
-                yield Recording(signals, _LAYOUT, f"{part}_{index}", f"scenes/{part}", _truth(mixture), meta)
+                yield Recording(signals, _LAYOUT, f"{part}_{index}", f"scenes/{part}", mixture.truth, meta)
 
     def draws(self, records: Sequence[Any]) -> Draws | None:
         if not self.drawn:
@@ -84,14 +81,3 @@ class SceneDataModule(RecordingDataModule):
         scenes = Scenes(self._donors["train"], mask, self.seed)
         draw = partial(drawn_example, getattr(scenes, f"for_{self.drawn_for}"))
         return Draws(self.drawn, draw, extras_only=True)
-
-
-def _truth(mixture: Mixture) -> Truth:
-    labels = mixture.labels
-    if not mixture.fetal.any():
-        return Truth(beats_s=np.empty(0))
-    known_s = np.flatnonzero(np.diff(labels.known, prepend=False, append=False)).reshape(-1, 2) / FRAME_HZ
-    beats_s = labels.s1_s[(labels.s1_s >= 0) & (labels.s1_s < CLIP_S)]
-    if not len(beats_s):
-        return Truth(mixture.fetal[0])
-    return Truth(mixture.fetal[0], beats_s, unlabelled_s=uncovered(known_s, CLIP_S))

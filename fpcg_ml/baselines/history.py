@@ -14,9 +14,12 @@ _LOUDNESS_FRAME = RATE_HZ // 2
 
 
 class History:
-    """The last `memory_s` of valid samples. A channel is out of use while it is zero, and for 4 s after."""
+    """The last `memory_s` of valid samples. A channel is out of use while it is zero, and for 4 s after.
 
-    def __init__(self, channels: int, memory_s: float, update_s: float) -> None:
+    A new solution is due every `update_s`, and in the first seconds every `early_update_s`.
+    """
+
+    def __init__(self, channels: int, memory_s: float, update_s: float, early_update_s: float = 0.0) -> None:
         if not 2 <= channels <= _MAX_CHANNELS:
             raise FpcgError(
                 f"Source separation needs 2 to {_MAX_CHANNELS} abdominal channels, and there are {channels}. "
@@ -24,13 +27,14 @@ class History:
             )
         self.in_use = np.zeros(channels, dtype=bool)
         self._length, self._update = round(memory_s * RATE_HZ), update_s * RATE_HZ
+        self._early_update = min(early_update_s, update_s) * RATE_HZ
         self._past = np.empty((channels, 0))
         self._live_for = np.zeros(channels, dtype=np.int64)
         self._received = self._heard = self._solved_at = 0
 
     @property
     def is_settled(self) -> bool:
-        """False in the first seconds, when every hop is worth a new solution."""
+        """False in the first seconds, when a little more sound is worth a new solution."""
         return self._heard > _SETTLING
 
     def listen(self, window: Window) -> np.ndarray | None:
@@ -45,7 +49,7 @@ class History:
         self._past = np.concatenate([self._past, new], axis=1)[:, -self._length :]
         self._heard += new.shape[1]
         in_use = self._live_for >= min(_REJOIN_AFTER, self._live_for.max())
-        is_due = not self.is_settled or self._heard - self._solved_at >= self._update
+        is_due = self._heard - self._solved_at >= (self._update if self.is_settled else self._early_update)
         if self._heard < _SHORTEST_PAST or not (is_due or (in_use != self.in_use).any()):
             return None
         self.in_use = in_use

@@ -1,9 +1,10 @@
-"""Whether a chest sensor hears a heart at all. docs/models/beat_detector.md#a-loose-chest-sensor says why."""
+"""When a chest channel does not hear the mother. docs/models/beat_detector.md#a-doubtful-chest says why."""
 
 import numpy as np
 
 from fpcg_ml.kernels.jit import jit
 from fpcg_ml.rhythm.envelopes import BANDS, FRAME_HZ, log_envelopes, new_levels
+from fpcg_ml.rhythm.presence import PresenceStream
 
 _GROUPS = ((0, 3), (2, 5), (4, 7), (1, 9))
 """Ranges of bands. A noisy sensor may show her heart in only one."""
@@ -33,6 +34,20 @@ class ChestContact:
         self._frames, self._has_contact = _silence(
             chest, valid, self._frames, self._has_contact, *self._memory
         )
+
+
+class GuessedChest(ChestContact):
+    """A separator's source: silent also until it has shown a rhythm, and while `network` hears a fetus."""
+
+    def __init__(self, network: bytes) -> None:
+        super().__init__()
+        self._has_contact = False
+        self._presence = PresenceStream(network)
+
+    def silence(self, chest: np.ndarray, valid: np.ndarray) -> None:
+        holds_fetus = self._presence.push(chest[None], valid)[0] > 0
+        super().silence(chest, valid)
+        chest[holds_fetus] = 0
 
 
 @jit

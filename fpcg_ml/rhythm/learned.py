@@ -11,7 +11,7 @@ import numpy as np
 from fpcg_ml.errors import FpcgError
 from fpcg_ml.kernels.jit import jit
 from fpcg_ml.rhythm.checks.two_hearts import TwoHeartsWatch
-from fpcg_ml.rhythm.chest_contact import ChestContact
+from fpcg_ml.rhythm.chest_contact import ChestContact, GuessedChest
 from fpcg_ml.rhythm.envelopes import BANDS, FRAME_HZ
 from fpcg_ml.rhythm.features import BEAT_FEATURES, BeatFeatures
 from fpcg_ml.rhythm.network_stream import NetworkStream
@@ -39,7 +39,6 @@ class _Memory:
     """The first subbands and valid frames, while they are too few for the lead-in."""
     steered: SteeredListener | None = None
     contact: ChestContact | None = None
-    ignores_chest: bool = False
 
 
 @dataclass(frozen=True)
@@ -57,8 +56,8 @@ class LearnedDetector(SoundDetector):
             Offline mode sets it to 10. A stream takes the wait out of `lag_s`.
         steers_beam: With several abdominal channels, the network hears unclear beats again, through a beam
             that points at them. That finds a fainter fetus, and takes more CPU time.
-        doubts_chest: The network hears the chest channel only while that has a rhythm. A loose chest sensor
-            would make a fast mother seem fetal.
+        doubts_chest: The network hears the chest channel only while that has a rhythm, and a separator's
+            guess at it only while that holds no fetus. It takes any heart that the chest lacks for a fetus.
     """
 
     network: bytes = field(default=b"", repr=False)
@@ -106,9 +105,9 @@ class LearnedDetector(SoundDetector):
         return state
 
     def _start_with_guessed_chest(self, empty: Signals) -> Any:
-        # The network takes what a chest hears for the mother, and any other heart for a fetus.
-        state = self.start(replace(empty, thoracic=empty.thoracic[:0]))
-        state.memory.ignores_chest = True
+        state = self.start(empty)
+        if self.doubts_chest and _hears_chest(state.memory, empty):
+            state.memory.contact = GuessedChest(self.network)
         return state
 
     def _new_watch(self) -> TwoHeartsWatch | None:
@@ -203,7 +202,7 @@ class LearnedDetector(SoundDetector):
 
 
 def _hears_chest(memory: _Memory, chunk: Signals) -> bool:
-    return memory.network.inputs == BEAT_FEATURES and len(chunk.thoracic) > 0 and not memory.ignores_chest
+    return memory.network.inputs == BEAT_FEATURES and len(chunk.thoracic) > 0
 
 
 @jit

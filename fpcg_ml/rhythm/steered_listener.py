@@ -11,6 +11,7 @@ from fpcg_ml.rhythm.beam import Beam
 from fpcg_ml.rhythm.envelopes import BANDS, FRAME_HZ
 from fpcg_ml.rhythm.features import BEAT_FEATURES, MAX_SENSORS, beam_features
 from fpcg_ml.rhythm.network_stream import NetworkStream
+from fpcg_ml.rhythm.presence import PRESENT
 
 PAUSE_FRAMES = 150
 """A gap between two hearings of the same sound, so that its rhythm does not run on from one to the other."""
@@ -21,7 +22,6 @@ _KEPT_SHARE = 0.8
 _LEAST_SHARPNESS, _HURRIED_SHARPNESS, _HURRIED_LAG_S = 0.3, 0.36, 1.0
 _MOST_LIKENESS, _ECHO_FRAMES = 0.4, 20
 _HEART_BANDS = slice(1, 7)
-_PRESENT = 2
 _FADED_SHARE, _FADED_FRAMES, _FADED_COST = 0.75, 250, 5.0
 
 
@@ -68,11 +68,11 @@ class SteeredListener:
             self._aim = aim = np.square(chances)
         least = _HURRIED_SHARPNESS if lag_s < _HURRIED_LAG_S else _LEAST_SHARPNESS
         if _sharpness(logits) > least and not _is_loudest(sensors, chances):
-            logits[_has_faded(logits), : _PRESENT + 1] -= _FADED_COST
+            logits[_has_faded(logits), : PRESENT + 1] -= _FADED_COST
             return logits
         # A beam changes how a heart sounds, and can make a mother seem fetal. So this one may only add doubt.
         doubted = plain.copy()
-        doubted[:, _PRESENT] = np.minimum(plain[:, _PRESENT], logits[: len(plain), _PRESENT])
+        doubted[:, PRESENT] = np.minimum(plain[:, PRESENT], logits[: len(plain), PRESENT])
         return doubted
 
     def _heard(self, size: np.ndarray, twice: bool) -> np.ndarray:

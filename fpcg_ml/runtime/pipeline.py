@@ -144,7 +144,7 @@ class PipelineStream:
         for extractor in pipeline.extractors:
             self._extractors.append(ExtractorStream(extractor, empty, pipeline.is_offline))
             empty = self._extractors[-1].process(empty)
-        if chest_is_guessed(layout, pipeline.extractors):
+        if not layout.thoracic and any(extractor._guesses_chest for extractor in pipeline.extractors):
             self._detector = pipeline.detector._start_with_guessed_chest(empty)
         else:
             self._detector = pipeline.detector.start(empty)
@@ -245,11 +245,6 @@ def _take_notices(chunk: _ChunkT, notices: list[Notice]) -> _ChunkT:
 
 def _maternal_view(signals: Signals) -> Signals:
     return Signals(signals.thoracic, signals.thoracic[:0], signals.breathing, signals.valid)
-
-
-def chest_is_guessed(layout: Layout, extractors: Sequence[Extractor]) -> bool:
-    """Whether the thoracic signal behind `extractors` may hold the fetus, or lack the mother."""
-    return not layout.thoracic and any(stage._guesses_chest for stage in extractors)
 
 
 def default_model(layout: Layout) -> str:

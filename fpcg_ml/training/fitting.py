@@ -9,7 +9,7 @@ import numpy as np
 from fpcg_ml import catalog
 from fpcg_ml.errors import FpcgError
 from fpcg_ml.recording import Layout
-from fpcg_ml.runtime.pipeline import Pipeline, build_pipeline, chest_is_guessed, reference_builders
+from fpcg_ml.runtime.pipeline import Pipeline, build_pipeline, reference_builders
 from fpcg_ml.stages import MAX_LOOKAHEAD_S, Detector, Extractor, FrontEnd, RateEstimator, Signals
 from fpcg_ml.tracking.processes import say
 from fpcg_ml.tracking.tracker import Tracker
@@ -90,10 +90,8 @@ def fit_pipeline(context: FitContext) -> Fitted:
         budget_s = MAX_LOOKAHEAD_S - sum(stage.lookahead_s for stage in (front_end, *before, *after))
         budget_s -= 0.0 if slot == "model" else stages["model"].lookahead_s
         source = data.configured(front_end=front_end, before=heard)
-        empty, is_guessed = _channels(front_end, heard, layout), chest_is_guessed(layout, heard)
-        made = fit_slot(
-            context, slot, fitted, source, stages.get(slot), layout.sensor, empty, budget_s, is_guessed
-        )
+        empty = _channels(front_end, heard, layout)
+        made = fit_slot(context, slot, fitted, source, stages.get(slot), layout.sensor, empty, budget_s)
         if made:
             tasks[slot], stages[slot] = made
             if slot == "model" and (answers := tasks[slot].probe(stages[slot])):

@@ -77,7 +77,6 @@ def fit_slot(
     sensor: str,
     empty: Signals,
     budget_s: float,
-    chest_is_guessed: bool,
 ) -> tuple[Task, Stage] | None:
     """The slot's task and new stage, or None if `stage` stays as configured."""
     recipe, tracker, name = context.recipe, context.tracker, context.slots.describe(slot)
@@ -88,9 +87,7 @@ def fit_slot(
     if loss is not None and not kind.takes_loss:
         raise FpcgError(f"{name} has a loss of its own, which loss= cannot replace.")
     check_loss(loss, slot)
-    task = kind(
-        module, Setup(recipe.fit, sensor, empty, budget_s, stage, loss, chest_is_guessed=chest_is_guessed)
-    )
+    task = kind(module, Setup(recipe.fit, sensor, empty, budget_s, stage, loss))
     recipe = _with_defaults(recipe, task.defaults)
     task.setup = replace(task.setup, fit=recipe.fit)
 

@@ -6,6 +6,7 @@ from scipy.signal import istft, stft
 
 from fpcg_ml.baselines.convolutive import ConvolutiveSeparator, auxiva, spectra
 from fpcg_ml.baselines.convolutive.steering import steered_filter
+from fpcg_ml.catalog import instantiate
 from fpcg_ml.errors import FpcgError
 from fpcg_ml.metrics.scoring import score_output
 from fpcg_ml.metrics.signal import sdr_db
@@ -16,6 +17,7 @@ from fpcg_ml.simulate.body import across_array
 from fpcg_ml.simulate.hard_body import through_hard_body
 from fpcg_ml.simulate.remix import fetal_donors, maternal_donors, remix
 from fpcg_ml.stages import Signals, process_whole
+from fpcg_ml.studies import array_fallback
 
 
 @cache
@@ -30,8 +32,8 @@ def with_echoes(fetal, maternal, snr_db=-10):
     return across_array(rng, fetal, 1000, 4) + mother + 0.02 * rng.standard_normal(mother.shape)
 
 
-def separated(channels):
-    return process_whole(ConvolutiveSeparator(), Signals.of(channels))
+def separated(channels, **settings):
+    return process_whole(instantiate("model", {"use": "convolutive"} | settings), Signals.of(channels))
 
 
 def test_a_round_of_auxiva_is_that_of_pyroomacoustics():
@@ -64,6 +66,29 @@ def test_streaming_blind_matches_the_best_source_of_offline_pyroomacoustics():
 def test_a_slow_or_loud_fetus_and_a_fast_mother_keep_their_names(settings, snr_db):
     fetal, maternal = hearts(**settings)
     assert sdr_db(fetal, separated(with_echoes(fetal, maternal, snr_db)).abdominal[0]) > 15
+
+
+@pytest.mark.parametrize(("fetal_bpm", "maternal_bpm"), [(200, 125), (75, 120), (90, 130)])
+def test_the_judge_finds_a_fetus_whose_pace_passes_for_the_mothers(fetal_bpm, maternal_bpm):
+    fetal, maternal = hearts(2, baseline_bpm=fetal_bpm, maternal_bpm=maternal_bpm)
+    heard = through_hard_body(np.random.default_rng(2), maternal, fetal, 4, hardness=0.3)
+    channels = heard.maternal + heard.noise + 0.7 * heard.fetal
+    assert sdr_db(fetal, separated(channels, judge=None).abdominal[0]) < -15
+    assert sdr_db(fetal, separated(channels).abdominal[0]) > 8
+
+
+def test_a_filter_that_removes_the_fetus_gives_way_to_no_filter_and_no_mother():
+    fetal, maternal = hearts(1, baseline_bpm=90, maternal_bpm=130)
+    channels = with_echoes(fetal, maternal, -3)
+    assert sdr_db(fetal, separated(channels, judge=None).abdominal[0]) < -15
+    output = separated(channels)[8000:]
+    np.testing.assert_allclose(output.abdominal[0], channels[0, 8000:], atol=1e-9)
+    assert not output.thoracic.any()
+
+
+def test_another_network_is_refused_as_judge_at_the_start():
+    with pytest.raises(FpcgError, match="not a beat network"):
+        separated(np.zeros((4, 0)), judge=instantiate("model", "learned_mask").network)
 
 
 def test_a_mother_of_many_sources_is_turned_down_by_the_fetal_rhythm():
@@ -104,7 +129,8 @@ def test_dead_copied_and_lost_channels_are_survived():
 
 
 @pytest.mark.parametrize(
-    "settings", [{"taps": 10}, {"taps": 3.0}, {"past_s": 0}, {"iterations": 0}, {"memory_s": 1}]
+    "settings",
+    [{"taps": 10}, {"taps": 3.0}, {"past_s": 0}, {"iterations": 0}, {"memory_s": 1}, {"judge": "a.onnx"}],
 )
 def test_bad_settings_are_refused(settings):
     with pytest.raises(FpcgError, match="separator"):
@@ -117,6 +143,12 @@ def test_the_default_gains_on_real_arrays(real_data):
     recordings = list(RealPathsDataModule(real_data, layout="array", hearts=["a", "b"], records=6).load())
     pipeline = build_pipeline(recordings[0].layout)
     assert np.mean([sdr_db(r.truth.fetal, pipeline.run(r).fetal) for r in recordings]) > -3.5
+
+
+def test_the_judge_leaves_few_records_worse_than_unfiltered(real_data):
+    none, no_judge, default = array_fallback.run(16, root=str(real_data)).tables["fallback"]
+    assert default["harmed"] < no_judge["harmed"]
+    assert default["sdr"] > none["sdr"] + 4.5
 
 
 def test_a_clean_split_that_keeps_the_mother_is_not_used(real_data):

@@ -119,14 +119,20 @@ def test_a_fetus_that_is_left_in_the_mothers_source_is_not_taken_for_her(model):
     assert np.mean(f1) > 90
 
 
-def test_a_fast_adult_is_no_fetus_because_the_mothers_source_holds_only_noise(real_data):
-    rng, layout = np.random.default_rng(0), Layout(1000, tuple("abcd"), (0, 1, 2, 3))
-    pipeline, shown = build_pipeline(layout, "bursts"), []
-    for adult in list(load_dataset("after_running", real_data))[::2]:
+def test_a_fast_adult_passes_less_often_for_a_fetus_if_the_mothers_source_is_doubted(real_data):
+    rng, layout, recordings = np.random.default_rng(0), Layout(1000, tuple("abcd"), (0, 1, 2, 3)), []
+    for adult in load_dataset("after_running", real_data)[::2]:
         sound = build_pipeline(adult.layout).run(adult).fetal
         heard = rng.uniform(0.3, 1, (4, 1)) * sound / sound.std() + rng.normal(0, 0.1, (4, len(sound)))
-        shown.append(np.isfinite(pipeline.run(Recording(heard, layout)).rates.bpm).mean())
-    assert np.mean(shown) < 0.09
+        recordings.append(Recording(heard, layout))
+    pipelines = (
+        build_pipeline(layout, "bursts", {"use": "learned", "doubts_chest": it}) for it in (False, True)
+    )
+    trusting, doubting = (
+        np.mean([np.isfinite(pipeline.run(each).rates.bpm).mean() for each in recordings])
+        for pipeline in pipelines
+    )
+    assert doubting < min(0.13, 0.7 * trusting)
 
 
 def test_the_detector_still_hears_a_real_chest_behind_a_separator():

@@ -25,12 +25,8 @@ from fpcg_ml.training.corpora.donors import SETS, Donors, real_recordings
 from fpcg_ml.training.corpora.scenes import Scene, Scenes, drawn_example
 from fpcg_ml.training.examples import Example
 from fpcg_ml.training.quality import calibrated
-from fpcg_ml.training.settings import Fit
-from fpcg_ml.training.tasks.base import Setup
 from fpcg_ml.training.tasks.learned_detector import LearnedDetectorTask, TwinTask
 from fpcg_ml.training.tasks.mask import MaskTask
-
-SETUP = Setup(Fit(), "acoustic", Signals.of(np.empty(0)), 3.0)
 
 
 def as_batch(item):
@@ -69,7 +65,7 @@ def test_unlabelled_stretches_and_s2_give_no_loss():
     example = Example(
         signals, 1, np.ones(4000, dtype=bool), beats_s=np.arange(0.3, 2, 0.4), labelled=labelled
     )
-    task = LearnedDetectorTask(BeatNetwork(), SETUP)
+    task = LearnedDetectorTask(BeatNetwork(), None)
     item = task.item(example)
     np.testing.assert_array_equal(np.flatnonzero(item["targets"][:, 0] > 0.99), [30, 70, 110, 150, 190])
     assert not item["weights"][:, 1].any()
@@ -120,7 +116,7 @@ def test_the_comb_is_taught_the_running_interval_and_not_an_early_beat():
     beats_s = np.arange(0.3, 6, 0.44)
     beats_s[6] -= 0.11
     signals = np.random.default_rng(0).standard_normal((1, 6000))
-    item = LearnedDetectorTask(BeatNetwork(), SETUP).item(
+    item = LearnedDetectorTask(BeatNetwork(), None).item(
         Example(signals, 1, np.ones(6000, bool), None, beats_s)
     )
     np.testing.assert_allclose(item["lags"][50:], 22)
@@ -138,7 +134,7 @@ def test_the_twin_network_is_taught_the_heart_that_the_detector_does_not_follow(
     always = np.ones(1400, dtype=bool)
     bands = subbands(loud.samples + 0.2 * faint.samples)[None]
     scene = Scene(bands, None, always, always, always, *first, twin_s=second)
-    task = TwinTask(TwinNetwork(), replace(SETUP, stage=instantiate("detector", "learned")))
+    task = TwinTask(TwinNetwork(), SimpleNamespace(stage=instantiate("detector", "learned")))
     item = task.item(drawn_example(lambda *_: scene, None, 0))
     late_s = faint.labels.s1_s[(faint.labels.s1_s > 3) & (faint.labels.s1_s < 13)]
     assert item["targets"][np.round(100 * late_s).astype(int), 0].min() > 0.9
@@ -152,7 +148,7 @@ def test_a_fetus_is_taught_as_missed_but_no_twin_while_the_detector_follows_the_
     always, bands = np.ones(1400, dtype=bool), subbands(mother.samples + 0.2 * fetus.samples)
     chest = np.zeros_like(bands) if has_chest else None
     scene = Scene(bands[None], chest, always, always, always, fetus.labels.s1_s, has_adult=True)
-    task = TwinTask(TwinNetwork(), replace(SETUP, stage=instantiate("detector", "learned")))
+    task = TwinTask(TwinNetwork(), SimpleNamespace(stage=instantiate("detector", "learned")))
     targets = task.item(drawn_example(lambda *_: scene, None, 0))["targets"]
     assert targets[300:, 2].mean() == pytest.approx(taught, abs=0.2)
     assert not targets[:, 3].any()
@@ -208,23 +204,6 @@ def test_a_run_fine_tunes_the_shipped_detector_on_labelled_recordings(project):
     )
     assert 0 < (after.head.weight - before.head.weight).abs().max() < 0.01
     assert torch.equal(fpcg_ml.load_module(run).head.weight, after.head.weight)
-
-
-@pytest.mark.parametrize(("model", "hears_chest"), [("pca", False), ("convolutive", True)])
-def test_fine_tuning_hears_a_separators_maternal_source_only_if_the_pipeline_will(
-    project, monkeypatch, model, hears_chest
-):
-    chests, push = [], BeatFeatures.push
-
-    def noting(self, abdominal, chest, *others):
-        chests.append(chest is not None)
-        return push(self, abdominal, chest, *others)
-
-    monkeypatch.setattr(BeatFeatures, "push", noting)
-    small = "data.sensor=piezo data.records=4 data.duration_s=6 fit.window_s=6 tracking.plots=false"
-    short = "trainer.max_steps=1 +trainer.limit_val_batches=0"
-    fpcg_ml.run(f"model={model} detector=learned init_from=shipped {small} {short}")
-    assert set(chests) == {hears_chest}
 
 
 def test_a_trained_mask_installs_as_the_shipped_one(project, tmp_path, monkeypatch):

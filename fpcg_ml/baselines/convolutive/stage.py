@@ -1,4 +1,4 @@
-"""The convolutive separator as a streaming stage: three ways to find the fetus, and a fall-back."""
+"""The convolutive separator as a streaming stage: three ways to find the fetus, a judge and a fall-back."""
 
 from dataclasses import dataclass, field, replace
 from typing import Self
@@ -6,6 +6,7 @@ from typing import Self
 import numpy as np
 
 from fpcg_ml.baselines.convolutive import auxiva, rhythmic
+from fpcg_ml.baselines.convolutive.judge import Verdict, judged
 from fpcg_ml.baselines.convolutive.spectra import HOP
 from fpcg_ml.baselines.convolutive.steering import (
     STRIDE,
@@ -18,11 +19,12 @@ from fpcg_ml.baselines.convolutive.steering import (
 from fpcg_ml.baselines.history import History
 from fpcg_ml.baselines.naming import SourceNamer, rhythms
 from fpcg_ml.errors import FpcgError
+from fpcg_ml.rhythm.presence import PresenceStream
 from fpcg_ml.stages import RATE_HZ, Signals
 from fpcg_ml.windowed import Window, WindowedExtractor
 
 _MAX_SENSORS = 8
-_SHORTEST_PAST = RATE_HZ // 2
+_SHORTEST_PAST, _EARLY_UPDATE_S = 2 * RATE_HZ, 0.3
 _OFFLINE_HOP_S, _OFFLINE_FUTURE_S = 0.5, 3.0
 _CLEAR_RHYTHM = 0.25
 _NO_OVERLAP, _MOST_OVERLAP = 0.1, 0.25
@@ -102,15 +104,18 @@ class ConvolutiveSeparator(WindowedExtractor):
         update_s: how often it is found anew.
         iterations: rounds of AuxIVA.
         taps: lags of each channel, 2 ms apart. An odd number.
+        judge: a `BeatNetwork` in ONNX. It hears what a filter keeps and what it removes, and overrules the
+            three ways where one part is clearly more fetal. Without it, the separator uses nothing learned.
     """
 
-    hop_s: float = 0.25
+    hop_s: float = 0.1
     past_s: float = 0.05
-    future_s: float = 0.15
+    future_s: float = 0.05
     memory_s: float = 16.0
     update_s: float = 2.0
     iterations: int = 15
     taps: int = 21
+    judge: bytes | None = field(default=None, repr=False)
 
     def __post_init__(self) -> None:
         if not (2 <= self.memory_s <= 300 and 0 < self.update_s <= self.memory_s):
@@ -120,6 +125,8 @@ class ConvolutiveSeparator(WindowedExtractor):
         most_taps = 2 * (round(min(self.past_s, self.future_s) * RATE_HZ) // TAP_STEP) + 1
         if not (isinstance(self.taps, int) and self.taps in range(1, min(most_taps, 51) + 1, 2)):
             raise FpcgError(f"A separator's taps must be odd and 1 to {min(most_taps, 51)}, not {self.taps}.")
+        if not isinstance(self.judge, bytes | None):
+            raise FpcgError("A separator's judge must be null, or a beat network given as {_file_: PATH}.")
 
     def offline(self) -> Self:
         return replace(
@@ -128,7 +135,10 @@ class ConvolutiveSeparator(WindowedExtractor):
 
     def prepare(self, empty: Signals) -> tuple[Signals, _Memory]:
         channels = len(empty.abdominal)
-        memory = _Memory(History(channels, self.memory_s, self.update_s), np.zeros((2, channels, self.taps)))
+        history = History(channels, self.memory_s, self.update_s, _EARLY_UPDATE_S)
+        memory = _Memory(history, np.zeros((2, channels, self.taps)))
+        if self.judge is not None:
+            PresenceStream(self.judge)  # another network is refused now, not seconds into the stream
         memory.filters[0, 0, self.taps // 2] = 1.0
         return _with_hearts(empty, np.empty((2, 0))), memory
 
@@ -161,15 +171,19 @@ class ConvolutiveSeparator(WindowedExtractor):
             mixed = past[rows] / scales[rows, None]
             rough = memory.fetal_source.pick(auxiva.sources(mixed, self.iterations), new_s)
             split, is_fetal = self._split(mixed, rough, last)
+            verdict = self._verdict(mixed, split)
+            if verdict.is_swapped:
+                split, is_fetal = self._steered_by(mixed, mixed[0] - filtered(mixed, split.weights)), False
+                verdict = self._verdict(mixed, split)
             found[rows] = split.weights * scales[rows[0]] / scales[rows, None]
-            if split.overlap > _NO_OVERLAP and _needs_no_filter(mixed[0], split):
+            if verdict.removes_fetus or (split.overlap > _NO_OVERLAP and _needs_no_filter(mixed[0], split)):
                 memory.trusted = None
-            elif is_fetal:
+            elif is_fetal or verdict.keeps_fetus:
                 share = 0.0 if split.is_clean else _UNFILTERED_SHARE
                 memory.trusted, memory.trusted_age_s = found + share * (unfiltered - found), 0.0
             memory.removed_rhythm *= np.exp(-new_s / _MOTHER_MEMORY_S)
             memory.removed_rhythm += new_s * split.rhythms[1]
-            if _is_adult(memory.removed_rhythm):
+            if _is_adult(memory.removed_rhythm) and not verdict.removes_fetus:
                 removed = unfiltered - (found if memory.trusted is None else memory.trusted)
         memory.filters = np.stack([unfiltered if memory.trusted is None else memory.trusted, removed])
 
@@ -188,6 +202,9 @@ class ConvolutiveSeparator(WindowedExtractor):
         fetal, rest = (np.interp(frames, np.arange(len(each)), each) for each in (best.share, best.rest))
         by_chance = max(_CHANCE_CLARITY / np.sqrt(mixed.shape[1] / RATE_HZ), _LEAST_CLARITY)
         return _measured(mixed, steered_filter(mixed, fetal, rest, self.taps)), best.clarity > by_chance
+
+    def _verdict(self, mixed: np.ndarray, split: _Split) -> Verdict:
+        return Verdict() if self.judge is None else judged(self.judge, mixed, split.weights)
 
     def _steered_by(self, mixed: np.ndarray, rough: np.ndarray) -> _Split:
         # Sources that come apart cleanly need no sharp filter, and fewer weights fit less noise.

@@ -6,7 +6,9 @@ from functools import cache
 import numpy as np
 
 from fpcg_ml.catalog import build_extractors
-from fpcg_ml.rhythm.envelopes import BANDS, FRAME
+from fpcg_ml.datasets.truth import uncovered
+from fpcg_ml.recording import Truth
+from fpcg_ml.rhythm.envelopes import BANDS, FRAME, FRAME_HZ
 from fpcg_ml.simulate import noise
 from fpcg_ml.simulate.hard_body import through_hard_body
 from fpcg_ml.stages import RATE_HZ, Extractor, Signals, process_whole
@@ -32,6 +34,17 @@ class Mixture:
     labels: Labels
     sounds_adult: bool
     hardness: float
+
+    @property
+    def truth(self) -> Truth:
+        """For scoring a recording of it."""
+        if not self.fetal.any():
+            return Truth(beats_s=np.empty(0))
+        s1_s, edges = self.labels.s1_s, np.diff(self.labels.known, prepend=False, append=False)
+        if not len(beats_s := s1_s[(s1_s >= 0) & (s1_s < CLIP_S)]):
+            return Truth(self.fetal[0])
+        known_s = np.flatnonzero(edges).reshape(-1, 2) / FRAME_HZ
+        return Truth(self.fetal[0], beats_s, unlabelled_s=uncovered(known_s, CLIP_S))
 
 
 @dataclass(frozen=True)

@@ -46,8 +46,6 @@ class Setup:
     """The run's `loss=`, if the task `takes_loss`."""
     draws: Draws | None = None
     """What the module trains on, if the data module draws fresh examples. Set when training begins."""
-    chest_is_guessed: bool = False
-    """Whether the thoracic channel is a separator's source, which may hold the fetus or lack the mother."""
 
 
 class Task(ABC):

@@ -50,7 +50,7 @@ class LearnedDetectorTask(Task):
     module: BeatNetwork
 
     def item(self, example: Example) -> dict[str, np.ndarray]:
-        scene = self._scene(example)
+        scene = scene_of(example)
         time_s = np.arange(len(scene.valid)) / FRAME_HZ
         targets = np.ones((len(time_s), len(_WEIGHTS)), dtype=np.float32)
         targets[:, 0], targets[:, 1] = _bumps(time_s, scene.s1_s), _bumps(time_s, scene.s2_s)
@@ -67,11 +67,6 @@ class LearnedDetectorTask(Task):
         lags = STEP_HZ * _intervals_s(time_s, scene.s1_s) * (scene.present & (weights[:, 0] > 0))
         item = {"features": _features(scene), "targets": targets, "weights": weights}
         return item | {"lags": lags[::FRAMES_PER_STEP]}
-
-    def _scene(self, example: Example) -> Scene:
-        """What the detector will hear of it in the pipeline."""
-        scene = scene_of(example)
-        return replace(scene, chest=None) if self.setup.chest_is_guessed else scene
 
     def rehearse(self, batch: Batch) -> None:
         if batch["features"].shape[1] < _SHORTEST_WINDOW_S * FRAME_HZ:
@@ -98,9 +93,7 @@ class LearnedDetectorTask(Task):
             self.setup.stage, network=network.to_onnx(), network_delay_frames=network.delay_frames
         )
         examples = self._calibration_examples(validation)
-        self._stage = calibrated(
-            stage, ((scene, self._logits(scene)) for scene in map(self._scene, examples))
-        )
+        self._stage = calibrated(stage, ((scene, self._logits(scene)) for scene in map(scene_of, examples)))
         return self._stage
 
     def _calibration_examples(self, validation: Iterable[Example]) -> Iterable[Example]:
@@ -134,7 +127,7 @@ class TwinTask(LearnedDetectorTask):
         return layer.from_stage(stage)
 
     def item(self, example: Example) -> dict[str, np.ndarray]:
-        scene, stage = self._scene(example), self.setup.stage
+        scene, stage = scene_of(example), self.setup.stage
         features, delay = _features(scene), stage.network_delay_frames
         logits = NetworkStream(stage.network, "beat", (BEAT_FEATURES,)).push(features[None])[0, delay:]
         time_s, present = np.arange(len(logits)) / FRAME_HZ, scene.present[:-delay]
