@@ -8,7 +8,8 @@ import numpy as np
 
 from fpcg_ml.recording import Layout, Recording, Truth
 from fpcg_ml.simulate import noise
-from fpcg_ml.simulate.body import through_body
+from fpcg_ml.simulate.body import across_array, through_body
+from fpcg_ml.simulate.hard_body import through_hard_body
 from fpcg_ml.simulate.real_paths import ChestArray, mix_into
 from fpcg_ml.simulate.remix import Donor, fetal_excerpt, resampled
 from fpcg_ml.simulate.respace import respace
@@ -26,6 +27,7 @@ _ARRAY_S = 21
 _MATERNAL_BPM = {"near": (110, 145), "twice": (62, 80), "vanishing": (115, 160), "tachycardic": (105, 160)}
 _MICROPHONE = Layout(RATE_HZ, ("abdomen",), (0,))
 _PAIR = Layout(RATE_HZ, ("chest", "abdomen"), (1,), (0,))
+_ARRAY = Layout(RATE_HZ, tuple("abcd"), (0, 1, 2, 3))
 _NO_FETUS = Truth(beats_s=np.empty(0))
 
 
@@ -113,11 +115,32 @@ def irregular(fetuses: Sequence[Donor], kind: str, seeds: int = 2) -> Iterator[R
 
 def twins(fetuses: Sequence[Donor], second_db: float, seeds: int = 4) -> Iterator[Recording]:
     """A minute of every two of these fetuses, added as they were recorded."""
+    for _, sounds, gains in _two_fetuses(fetuses, second_db, seeds):
+        yield Recording(_mixed(sounds, gains), _MICROPHONE)
+
+
+def twins_in_array(fetuses: Sequence[Donor], second_db: float, seeds: int = 4) -> Iterator[Recording]:
+    """The same from two directions, at four sensors. The first hears a simulated mother 5 dB louder."""
+    for rng, sounds, gains in _two_fetuses(fetuses, second_db, seeds):
+        sensors, levelled = len(_ARRAY.names), gains[:, None] * sounds / noise.band_rms(sounds, RATE_HZ)
+        fetal = np.sum(
+            [across_array(rng, sound, RATE_HZ, sensors) for sound in levelled if sound.any()], axis=0
+        )
+        chest = noise.unit_rms(_simulated_mother(rng, rng.uniform(65, 105))[1])
+        heard = through_hard_body(rng, chest, None, sensors, hardness=1.0)
+        maternal = heard.maternal + heard.noise
+        louder = 10 ** (5 / 20) * noise.band_rms(fetal, RATE_HZ)[0] / noise.band_rms(maternal, RATE_HZ)[0]
+        yield Recording(fetal + louder * maternal, _ARRAY)
+
+
+def _two_fetuses(
+    fetuses: Sequence[Donor], second_db: float, seeds: int
+) -> Iterator[tuple[np.random.Generator, np.ndarray, np.ndarray]]:
+    """Each case's generator, its sounds (2, time) and their gains."""
     for number, pair in enumerate(list(combinations(fetuses, 2)) * seeds):
         rng = np.random.default_rng(number)
         sounds = np.array([fetal_excerpt(rng, each, _SAMPLES, labelled=False)[0] for each in pair])
-        gains = rng.permutation([1, 10 ** (second_db / 20)])
-        yield Recording(_mixed(sounds, gains), _MICROPHONE)
+        yield rng, sounds, rng.permutation([1, 10 ** (second_db / 20)])
 
 
 def with_mother(recordings: Iterable[Recording]) -> Iterator[Recording]:

@@ -130,6 +130,7 @@ class _Bench:
         for name, level_db in levels_db.items():
             pairs = list(cases.with_mother(cases.twins(self._fetuses, level_db)))
             groups[f"{name}, with a chest"] = pairs
+            groups[f"{name}, in an array"] = cases.twins_in_array(self._fetuses, level_db)
             if level_db != -6:
                 groups[f"{name}, under a mother"] = map(cases.without_chest, pairs)
         beside_fast = {

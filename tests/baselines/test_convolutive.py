@@ -120,6 +120,11 @@ def test_with_nothing_to_steer_by_the_first_channel_passes_even_on_a_large_offse
     np.testing.assert_allclose(steered_filter(mixed, even, even, 21), expected, atol=1e-5)
 
 
+def test_the_shortest_memory_still_gives_a_filter():
+    fetal, maternal = hearts()
+    assert sdr_db(fetal, separated(with_echoes(fetal, maternal), memory_s=3).abdominal[0]) > 15
+
+
 def test_dead_copied_and_lost_channels_are_survived():
     fetal, maternal = hearts()
     channels = with_echoes(fetal, maternal)
@@ -130,7 +135,7 @@ def test_dead_copied_and_lost_channels_are_survived():
 
 @pytest.mark.parametrize(
     "settings",
-    [{"taps": 10}, {"taps": 3.0}, {"past_s": 0}, {"iterations": 0}, {"memory_s": 1}, {"judge": "a.onnx"}],
+    [{"taps": 10}, {"taps": 3.0}, {"past_s": 0}, {"iterations": 0}, {"memory_s": 2}, {"judge": "a.onnx"}],
 )
 def test_bad_settings_are_refused(settings):
     with pytest.raises(FpcgError, match="separator"):

@@ -10,7 +10,9 @@ from data_modules.real_paths import RealPathsDataModule
 from fpcg_ml.metrics.beats import score_beats
 from fpcg_ml.metrics.scoring import score_output, summarize
 from fpcg_ml.recording import Layout, Recording
+from fpcg_ml.rhythm import steered_listener
 from fpcg_ml.rhythm.beam import Beam
+from fpcg_ml.runtime.daemon.workers import trial
 from fpcg_ml.runtime.pipeline import Output, build_pipeline
 from fpcg_ml.simulate import noise, simulate_pcg
 from fpcg_ml.simulate.body import across_array
@@ -110,6 +112,15 @@ def test_silence_a_gap_and_hiss_show_no_rate(level):
     signals = level * np.random.default_rng(0).standard_normal((8, 24_000))
     recording = Recording(signals, Layout(1000, tuple("abcdefgh"), tuple(range(8))))
     assert np.isnan(build_pipeline(recording.layout, "none").run(recording).rates.bpm).all()
+
+
+def test_the_daemon_tries_an_arrays_cost_with_the_beam_at_work(monkeypatch):
+    layout, beams = Layout(1000, tuple("abcd"), (0, 1, 2, 3), (), "piezo"), []
+    monkeypatch.setattr(steered_listener, "Beam", lambda *heard: beams.append(heard) or Beam(*heard))
+    monkeypatch.setattr(trial, "_CROWD", 1)
+    monkeypatch.setattr(trial, "_TRIES", 1)
+    trial.measure_cost(build_pipeline(layout), layout)
+    assert sum(len(valid) > 500 for _, valid in beams) >= 10
 
 
 def scored(recordings):

@@ -20,8 +20,6 @@ _BINS = slice(1, 4)
 _FETAL_LAGS = np.arange(19, 36)
 """In frames: 197 to 107 bpm."""
 _LONGEST_LAG = 90
-SHORTEST = (_LONGEST_LAG + 20) * HOP
-"""The fewest samples that can show a rhythm."""
 _QUIETEST = 0.1
 _TREND_FRAMES = 45
 

@@ -118,8 +118,8 @@ class ConvolutiveSeparator(WindowedExtractor):
     judge: bytes | None = field(default=None, repr=False)
 
     def __post_init__(self) -> None:
-        if not (2 <= self.memory_s <= 300 and 0 < self.update_s <= self.memory_s):
-            raise FpcgError("A separator needs memory_s in 2-300 and 0 < update_s <= memory_s.")
+        if not (3 <= self.memory_s <= 300 and 0 < self.update_s <= self.memory_s):
+            raise FpcgError("This separator needs memory_s in 3-300 and 0 < update_s <= memory_s.")
         if not (isinstance(self.iterations, int) and 1 <= self.iterations <= 200):
             raise FpcgError(f"A separator's iterations must be 1 to 200, not {self.iterations}.")
         most_taps = 2 * (round(min(self.past_s, self.future_s) * RATE_HZ) // TAP_STEP) + 1
@@ -195,8 +195,8 @@ class ConvolutiveSeparator(WindowedExtractor):
         split = self._steered_by(mixed, rough)
         if not split.is_clean and last is not None and _overlap(last, mixed[0] - last) < 2 * _MOST_OVERLAP:
             split = self._steered_by(mixed, last)
-        if split.is_clean or mixed.shape[1] < rhythmic.SHORTEST:
-            return split, split.is_clean
+        if split.is_clean:
+            return split, True
         best = rhythmic.most_rhythmic(mixed)
         frames = np.arange(0, mixed.shape[1], STRIDE) / rhythmic.HOP
         fetal, rest = (np.interp(frames, np.arange(len(each)), each) for each in (best.share, best.rest))
