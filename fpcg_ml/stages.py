@@ -217,6 +217,16 @@ class Extractor(Stage, ABC):
     """Whether it adds a thoracic signal without making sure that this is the mother alone."""
 
     @property
+    def _least_delay_s(self) -> float:
+        """Until a stream ends, its output is always at least this far behind its input."""
+        return 0.0
+
+    @property
+    def _lends_input(self) -> bool:
+        """Whether a detector may also hear this stage's input."""
+        return False
+
+    @property
     def lead_in_s(self) -> float:
         """Offline, it first hears this much of the record, to warm up. Not if it has its own `offline`."""
         return 10.0 if type(self).offline is Stage.offline else 0.0
@@ -257,6 +267,13 @@ class Detector(Stage, ABC):
     def _start_with_guessed_chest(self, empty: Signals) -> Any:
         """As `start`, behind an extractor that `_guesses_chest`."""
         return self.start(empty)
+
+    def _start_with_lent_input(self, empty: Signals, lent: Signals, head_start_s: float) -> Any:
+        """As `start`, behind extractors that lend their input, which has the channels of `lent`."""
+        return self.start(empty)
+
+    def _overhear(self, state: Any, lent: Signals) -> None:
+        """Take the extractors' input, before each `process`."""
 
     def _listen_ahead(self, state: Any, chunk: Signals) -> None:
         """Prepare a chunk that `process` gets later, while another thread may process earlier ones."""

@@ -14,5 +14,6 @@ irregular_cost: 4.0
 two_hearts_above: 0.5
 steers_beam: true
 doubts_chest: true
+hears_again: true
 about:
   summary: A small streaming network for S1, S2 and the presence of a fetal heart, with a rhythm decoder.

@@ -88,6 +88,7 @@ class LearnedMask(Extractor):
         network: A `MaskNetwork` in ONNX.
         canceller: The name of a model that needs a chest channel, or its stages.
         network_delay_frames: How late the network's logits come, in frames of 10 ms.
+        lends_input: Where the output's beats are unclear, the learned detector also hears the input.
 
     Example:
         >>> build_pipeline(recording.layout, {"use": "learned_mask", "canceller": "rls"})
@@ -96,6 +97,7 @@ class LearnedMask(Extractor):
     network: bytes = field(default=b"", repr=False)
     canceller: Any = "learned_canceller"
     network_delay_frames: int = 14
+    lends_input: bool = False
 
     def __post_init__(self) -> None:
         if not (isinstance(self.network, bytes) and self.network):
@@ -109,6 +111,15 @@ class LearnedMask(Extractor):
     def lookahead_s(self) -> float:
         own = REACH + FRAME * (_HOP_FRAMES + self.network_delay_frames + 1)
         return own / RATE_HZ + sum(stage.lookahead_s for stage in self.canceller)
+
+    @property
+    def _least_delay_s(self) -> float:
+        own = REACH + FRAME * (self.network_delay_frames + 1)
+        return float(own / RATE_HZ + sum(stage._least_delay_s for stage in self.canceller))
+
+    @property
+    def _lends_input(self) -> bool:
+        return self.lends_input
 
     def offline(self) -> Self:
         return replace(self, canceller=tuple(stage.offline() for stage in self.canceller))

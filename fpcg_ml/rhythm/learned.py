@@ -10,6 +10,10 @@ import numpy as np
 
 from fpcg_ml.errors import FpcgError
 from fpcg_ml.kernels.jit import jit
+from fpcg_ml.rhythm.again.array import ArrayListener
+from fpcg_ml.rhythm.again.listener import KEPT_FRAMES, FirstHearing, Listener, with_pause
+from fpcg_ml.rhythm.again.overheard import Overheard
+from fpcg_ml.rhythm.again.pair import PairListener
 from fpcg_ml.rhythm.checks.two_hearts import TwoHeartsWatch
 from fpcg_ml.rhythm.chest_contact import ChestContact, GuessedChest
 from fpcg_ml.rhythm.envelopes import BANDS, FRAME_HZ
@@ -17,7 +21,6 @@ from fpcg_ml.rhythm.features import BEAT_FEATURES, BeatFeatures
 from fpcg_ml.rhythm.network_stream import NetworkStream
 from fpcg_ml.rhythm.periodicity import FEATURES as ONE_VIEW
 from fpcg_ml.rhythm.sound_detector import Hop, Reading, SoundDetector
-from fpcg_ml.rhythm.steered_listener import PAUSE_FRAMES, SteeredListener
 from fpcg_ml.stages import Signals
 
 QUALITY_FEATURES = 14
@@ -37,8 +40,9 @@ class _Memory:
     ahead: deque[_Heard] = field(default_factory=deque)
     opening: list[tuple[np.ndarray, np.ndarray]] | None = None
     """The first subbands and valid frames, while they are too few for the lead-in."""
-    steered: SteeredListener | None = None
+    listener: Listener | None = None
     contact: ChestContact | None = None
+    lacks_chest: bool = False
 
 
 @dataclass(frozen=True)
@@ -58,6 +62,8 @@ class LearnedDetector(SoundDetector):
             that points at them. That finds a fainter fetus, and takes more CPU time.
         doubts_chest: The network hears the chest channel only while that has a rhythm, and a separator's
             guess at it only while that holds no fetus. It takes any heart that the chest lacks for a fetus.
+        hears_again: Beside a chest channel, the network hears unclear beats again: those at the start of a
+            stream, and all of them if the extractors lend it their input.
     """
 
     network: bytes = field(default=b"", repr=False)
@@ -68,6 +74,7 @@ class LearnedDetector(SoundDetector):
     lead_in_s: float = 0.0
     steers_beam: bool = False
     doubts_chest: bool = False
+    hears_again: bool = False
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -96,19 +103,34 @@ class LearnedDetector(SoundDetector):
         return _Memory(network, opening=[] if self.lead_in_s else None, contact=contact)
 
     def start(self, empty: Signals) -> Any:
-        state, sensors = super().start(empty), len(empty.abdominal)
-        if self.steers_beam and sensors > 1 and state.memory.network.inputs == BEAT_FEATURES:
-            has_chest = _hears_chest(state.memory, empty)
-            state.memory.steered = SteeredListener(
-                self.network, self.network_delay_frames, sensors, has_chest
-            )
+        state = super().start(empty)
+        state.memory.listener = self._new_listener(state.memory, Overheard(empty))
+        return state
+
+    def _start_with_lent_input(self, empty: Signals, lent: Signals, head_start_s: float) -> Any:
+        state = self.start(empty)
+        state.memory.listener = self._new_listener(state.memory, Overheard(lent, True, head_start_s))
         return state
 
     def _start_with_guessed_chest(self, empty: Signals) -> Any:
         state = self.start(empty)
+        state.memory.listener = None
         if self.doubts_chest and _hears_chest(state.memory, empty):
             state.memory.contact = GuessedChest(self.network)
         return state
+
+    def _new_listener(self, memory: _Memory, sound: Overheard) -> Listener | None:
+        if memory.network.inputs != BEAT_FEATURES:
+            return None
+        settings = self.network, self.network_delay_frames, self.prior_logit, sound
+        if self.steers_beam and sound.sensors > 1:
+            return ArrayListener(*settings)
+        waited_frames = round(self.lead_in_s * FRAME_HZ)
+        return PairListener(*settings, waited_frames) if self.hears_again and sound.has_chest else None
+
+    def _overhear(self, state: Any, lent: Signals) -> None:
+        if state.memory.listener:
+            state.memory.listener.sound.push(lent)
 
     def _new_watch(self) -> TwoHeartsWatch | None:
         if not self.twin_network or self.two_hearts_above == 1:
@@ -124,12 +146,16 @@ class LearnedDetector(SoundDetector):
         bands, valid, features, cues = (
             memory.ahead.popleft() if memory.ahead else self._heard(state, chunk, final)
         )
+        if memory.listener and not memory.listener.sound.is_lent:
+            memory.listener.sound.push(chunk)
         for start in range(0, len(valid), hop):
             span = slice(start, start + hop)
             if state.twins and memory.network.inputs == BEAT_FEATURES and cues.shape[1] > _ADULT:
                 state.twins.push(features[span], cues[span])
-            if memory.steered:
-                memory.steered.push(bands[:, span], valid[span])
+            if listener := memory.listener:
+                listener.sound.forget(state.frames - KEPT_FRAMES)
+                memory.listener = None if listener.is_spent(state.frames) else listener
+                memory.lacks_chest = not bands[-1, span].any()
             yield *self._evidence(memory, cues[span], state.decoder.intervals), valid[span]
         if final:
             valid = np.zeros(self._delay_frames, dtype=bool)
@@ -162,9 +188,8 @@ class LearnedDetector(SoundDetector):
         if sum(len(each) for _, each in opening) < frames and not final:
             return bands[:, :0], valid[:0]
         bands, valid = np.hstack([each for each, _ in opening]), np.hstack([each for _, each in opening])
-        memory.opening, pause = None, (0, PAUSE_FRAMES)
-        heard = np.pad(bands[:, :frames], ((0, 0), pause, (0, 0))), np.pad(valid[:frames], pause)
-        self._listen(memory, *heard, has_chest)
+        memory.opening = None
+        self._listen(memory, *with_pause(bands[:, :frames], valid[:frames]), has_chest)
         return bands, valid
 
     @staticmethod
@@ -185,16 +210,13 @@ class LearnedDetector(SoundDetector):
         return cues[:, :1] - self.prior_logit, cues
 
     def _reading(self, state: Any) -> Reading:
-        steered, decoder = state.memory.steered, state.decoder
-        if not (steered and state.final_frame):
+        memory, cost = state.memory, state.decoder.irregular_cost
+        if not (memory.listener and state.final_frame):
             return super()._reading(state)
-        logits = steered.revised(state.cues[steered.first - decoder.frames :], self.lag_s)
-        if logits is None:
-            return super()._reading(state)
-        anew = self._new_decoder()
-        anew.irregular_cost = decoder.irregular_cost
-        rows = anew.push(self._evidence(state.memory, logits, anew.intervals)[0])
-        return logits, rows, rows + steered.first
+        first = FirstHearing(
+            state.cues, state.frames, self.lag_s, memory.lacks_chest, cost, self._new_decoder
+        )
+        return memory.listener.reading(first) or super()._reading(state)
 
     def _quality(self, cues: np.ndarray, path: np.ndarray, beat: int) -> float:
         features = quality_features(cues, path, beat)[: len(self.quality_weights)]

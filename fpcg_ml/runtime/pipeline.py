@@ -5,7 +5,7 @@ from collections import deque
 from collections.abc import Iterable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from dataclasses import dataclass, field, replace
-from typing import TypeVar
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 
@@ -122,6 +122,12 @@ class Pipeline:
         return Output.join(list(self.stream(recording.layout, chunks)))
 
 
+class _Extracted(NamedTuple):
+    unfiltered: Signals
+    signals: Signals
+    notices: list[Notice]
+
+
 class PipelineStream:
     """The state of one stream through a pipeline. `Pipeline.start` makes one.
 
@@ -139,12 +145,16 @@ class PipelineStream:
         self.layout = layout
         self._front_end = pipeline.front_end.start(layout)
         # An empty chunk tells each stage which channels the one before it gives.
-        empty = pipeline.front_end.process(self._front_end, np.empty((len(layout.names), 0)))
+        unfiltered = empty = pipeline.front_end.process(self._front_end, np.empty((len(layout.names), 0)))
         self._extractors = []
         for extractor in pipeline.extractors:
             self._extractors.append(ExtractorStream(extractor, empty, pipeline.is_offline))
             empty = self._extractors[-1].process(empty)
-        if not layout.thoracic and any(extractor._guesses_chest for extractor in pipeline.extractors):
+        self._is_lent = bool(pipeline.extractors) and all(each._lends_input for each in pipeline.extractors)
+        if self._is_lent:
+            head_start_s = sum(extractor._least_delay_s for extractor in pipeline.extractors)
+            self._detector = pipeline.detector._start_with_lent_input(empty, unfiltered, head_start_s)
+        elif not layout.thoracic and any(extractor._guesses_chest for extractor in pipeline.extractors):
             self._detector = pipeline.detector._start_with_guessed_chest(empty)
         else:
             self._detector = pipeline.detector.start(empty)
@@ -190,13 +200,13 @@ class PipelineStream:
     def _push_on_two_threads(self, chunks: Iterable[np.ndarray]) -> Iterator[Output]:
         """As `map(self.push, chunks)`, but the first stages work ahead while the others have a chunk."""
 
-        def ahead(raw: np.ndarray) -> tuple[Signals, list[Notice]]:
-            signals, notices = self._extract(raw)
-            self.pipeline.detector._listen_ahead(self._detector, signals)
-            return signals, notices
+        def ahead(raw: np.ndarray) -> _Extracted:
+            extracted = self._extract(raw)
+            self.pipeline.detector._listen_ahead(self._detector, extracted.signals)
+            return extracted
 
         with ThreadPoolExecutor(1, "extractors") as helper:
-            waiting: deque[Future[tuple[Signals, list[Notice]]]] = deque()
+            waiting: deque[Future[_Extracted]] = deque()
             for raw in chunks:
                 # A reader may fill the same array again.
                 waiting.append(helper.submit(ahead, np.array(raw)))
@@ -205,18 +215,23 @@ class PipelineStream:
             while waiting:
                 yield self._detect(*waiting.popleft().result())
 
-    def _extract(self, raw: np.ndarray, final: bool = False) -> tuple[Signals, list[Notice]]:
+    def _extract(self, raw: np.ndarray, final: bool = False) -> _Extracted:
         raw = np.asarray(raw, dtype=np.float64)
         if raw.ndim != 2 or len(raw) != len(self.layout.names):
             raise FpcgError(f"A chunk must have shape ({len(self.layout.names)}, time), not {raw.shape}.")
         notices: list[Notice] = []
-        signals = _take_notices(self.pipeline.front_end.process(self._front_end, raw, final), notices)
+        unfiltered = _take_notices(self.pipeline.front_end.process(self._front_end, raw, final), notices)
+        signals = unfiltered
         for extractor in self._extractors:
             signals = _take_notices(extractor.process(signals, final), notices)
-        return signals, notices
+        return _Extracted(unfiltered, signals, notices)
 
-    def _detect(self, signals: Signals, notices: list[Notice], final: bool = False) -> Output:
+    def _detect(
+        self, unfiltered: Signals, signals: Signals, notices: list[Notice], final: bool = False
+    ) -> Output:
         pipeline = self.pipeline
+        if self._is_lent:
+            pipeline.detector._overhear(self._detector, unfiltered)
         beats = _take_notices(pipeline.detector.process(self._detector, signals, final), notices)
         if self._check and self._checked:
             beats = _take_notices(self._check.process(self._checked, signals, beats, final), notices)

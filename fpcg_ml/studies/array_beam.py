@@ -11,7 +11,7 @@ from tqdm import tqdm
 from fpcg_ml.datasets import load_dataset
 from fpcg_ml.metrics.scoring import score_output, summarize
 from fpcg_ml.recording import Layout, Recording, Truth
-from fpcg_ml.runtime.pipeline import build_pipeline
+from fpcg_ml.runtime.pipeline import Pipeline, build_pipeline
 from fpcg_ml.simulate import noise
 from fpcg_ml.simulate.body import across_array
 from fpcg_ml.simulate.hard_body import through_hard_body
@@ -45,6 +45,11 @@ def run(root: str | None = None) -> StudyResult:
 
 def _scores(recordings: Sequence[Recording], steers_beam: bool) -> dict[str, float]:
     pipeline = build_pipeline(_ARRAY, detector={"use": "learned", "steers_beam": steers_beam})
+    return timed_scores(pipeline, recordings)
+
+
+def timed_scores(pipeline: Pipeline, recordings: Sequence[Recording]) -> dict[str, float]:
+    """Pooled over the `recordings`, whose rates count from their `scored_from_s` on."""
     pipeline.run(recordings[0])  # loads the kernels, which must not be timed
     started_s = process_time()
     outputs = [pipeline.run(recording) for recording in recordings]
@@ -61,7 +66,7 @@ def _cases(root: str | None) -> dict[str, list[Recording]]:
     hearts = [read_chest_array(path) for path in chest_array_files(root)]
     fetuses = [donor for donor in fetal_donors(root) if donor.beats_s is not None]
     cases = {f"fetus at {db} dB": list(_on_real_array(hearts, fetuses, db)) for db in (-15, -10, 0)}
-    cases["fetus falls silent"] = list(map(_silenced, cases["fetus at -10 dB"], _on_real_array(hearts)))
+    cases["fetus falls silent"] = list(map(silenced, cases["fetus at -10 dB"], _on_real_array(hearts)))
     for speed in (1.0, 1.4, 1.7):
         faster = [replace(each, sounds=played_faster(each.sounds, speed)) for each in hearts]
         cases[f"chest array x{speed}"] = list(_on_real_array(faster))
@@ -84,7 +89,8 @@ def _on_real_array(
         yield mix_into(seed, heart, fetuses[seed % len(fetuses)], sensors, (), snr_db, "piezo")
 
 
-def _silenced(with_fetus: Recording, without: Recording) -> Recording:
+def silenced(with_fetus: Recording, without: Recording) -> Recording:
+    """A recording whose fetus falls silent after 8 s, scored from when the trace should show that."""
     is_early = np.arange(without.signals.shape[1]) < _SILENT_FROM_S * RATE_HZ
     signals = np.where(is_early, with_fetus.signals, without.signals)
     return replace(without, signals=signals, meta={"scored_from_s": _SILENT_FROM_S + _TRACE_LAG_S})

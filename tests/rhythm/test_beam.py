@@ -10,7 +10,7 @@ from data_modules.real_paths import RealPathsDataModule
 from fpcg_ml.metrics.beats import score_beats
 from fpcg_ml.metrics.scoring import score_output, summarize
 from fpcg_ml.recording import Layout, Recording
-from fpcg_ml.rhythm import steered_listener
+from fpcg_ml.rhythm.again import array
 from fpcg_ml.rhythm.beam import Beam
 from fpcg_ml.runtime.daemon.workers import trial
 from fpcg_ml.runtime.pipeline import Output, build_pipeline
@@ -21,7 +21,7 @@ from fpcg_ml.studies import array_beam
 FRAMES = 1000
 BEATS = np.arange(FRAMES) % 43 < 5
 VALID = np.ones(FRAMES, dtype=bool)
-PLAIN = {"use": "learned", "steers_beam": False}
+PLAIN = {"use": "learned", "steers_beam": False, "hears_again": False}
 
 
 def gaussian(rng, *shape):
@@ -116,7 +116,7 @@ def test_silence_a_gap_and_hiss_show_no_rate(level):
 
 def test_the_daemon_tries_an_arrays_cost_with_the_beam_at_work(monkeypatch):
     layout, beams = Layout(1000, tuple("abcd"), (0, 1, 2, 3), (), "piezo"), []
-    monkeypatch.setattr(steered_listener, "Beam", lambda *heard: beams.append(heard) or Beam(*heard))
+    monkeypatch.setattr(array, "Beam", lambda *heard: beams.append(heard) or Beam(*heard))
     monkeypatch.setattr(trial, "_CROWD", 1)
     monkeypatch.setattr(trial, "_TRIES", 1)
     trial.measure_cost(build_pipeline(layout), layout)

@@ -85,6 +85,10 @@ class KalmanCanceller(Extractor):
     def lookahead_s(self) -> float:
         return spectra.LATENCY / RATE_HZ
 
+    @property
+    def _least_delay_s(self) -> float:
+        return (spectra.LATENCY - BLOCK) / RATE_HZ
+
     def _networks(self) -> Networks | None:
         return None
 

@@ -6,6 +6,7 @@ from scipy.special import expit
 from fpcg_ml.rhythm.envelopes import FRAME_HZ
 from fpcg_ml.rhythm.features import TWIN_FEATURES, TwinFeatures
 from fpcg_ml.rhythm.network_stream import NetworkStream
+from fpcg_ml.rhythm.sharpness import CLEAR_SHARPNESS
 from fpcg_ml.stages import Notice
 
 _BLOCK_FRAMES = 2 * FRAME_HZ
@@ -13,7 +14,6 @@ _STEP_RANGE, _FULL_EVIDENCE = (-2.0, 4.0), 30.0
 _ALLOWANCES = np.array([0.5, 1.25])
 """A mother can leave a slight suspicion for minutes on end, which must not add up."""
 _AWAKE_BLOCKS = 5
-_PLAIN_SHARPNESS = 0.55
 _SUSPECT_SHARE = 0.5
 _PRESENT, _TWINS = 2, 3
 _MESSAGE = (
@@ -90,4 +90,4 @@ def _is_unsure(logits: np.ndarray) -> bool:
     """Whether there is a fetus, and the chances of both its sounds are spread out instead of peaked."""
     chances = expit(logits[:, : _PRESENT + 1])
     sums, squares = chances.sum(axis=0), np.square(chances).sum(axis=0)
-    return bool(sums[_PRESENT] > 0.3 * len(logits) and (squares < _PLAIN_SHARPNESS * sums)[:_PRESENT].all())
+    return bool(sums[_PRESENT] > 0.3 * len(logits) and (squares < CLEAR_SHARPNESS * sums)[:_PRESENT].all())
