@@ -9,12 +9,14 @@ from fpcg_ml.rhythm.decoder import HISTORY_FRAMES, RhythmDecoder
 from fpcg_ml.rhythm.envelopes import FRAME_HZ
 from fpcg_ml.rhythm.features import BEAT_FEATURES, BeatFeatures
 from fpcg_ml.rhythm.network_stream import NetworkStream
-from fpcg_ml.rhythm.sharpness import RECENT_FRAMES, doubted_where_faded, is_clear, sharpness
+from fpcg_ml.rhythm.sharpness import CLEAR_SHARPNESS, RECENT_FRAMES, doubted_where_faded, sharpness
 from fpcg_ml.rhythm.sound_detector import Reading
 
 _LEAD_IN_FRAMES = 8 * FRAME_HZ
 _YOUNG_FRAMES, _GROWTH = 6 * FRAME_HZ, 1.25
 """A lead-in shorter than the first is heard anew once the stream has grown by the second."""
+_YOUNG_SHARPNESS = 0.36
+"""A cold network is less sharp even on clear beats, which it finds all the same."""
 _AWAKE_FRAMES = 3 * FRAME_HZ
 _HANDICAP = 0.03
 """Of the first hearing's sharpness, since the second looks further ahead or has the warmer start."""
@@ -57,7 +59,11 @@ class PairListener(Listener):
     _awake_until: int = 0
 
     def reading(self, first: FirstHearing) -> Reading | None:
-        if not is_clear(first.logits):
+        first_sharpness = sharpness(first.logits[-RECENT_FRAMES:])
+        is_unclear = first_sharpness <= (
+            _YOUNG_SHARPNESS if first.frames < _YOUNG_FRAMES else CLEAR_SHARPNESS
+        )
+        if is_unclear:
             self._awake_until = first.frames + _AWAKE_FRAMES
         if first.lacks_chest or first.frames >= self._awake_until:
             self._hearing = None
@@ -65,13 +71,13 @@ class PairListener(Listener):
         stop = min(first.frames + self.sound.head_start_frames, self.sound.frames + self.delay_frames)
         stop += stop % 2  # The network takes frames in pairs.
         hearing = self._hearing
-        if not hearing or (hearing.known < _YOUNG_FRAMES and stop >= _GROWTH * hearing.known):
+        if not hearing or (is_unclear and hearing.known < _YOUNG_FRAMES and stop >= _GROWTH * hearing.known):
             known = max(stop, min(self.waited_frames // 2 * 2, _LEAD_IN_FRAMES))
             self._hearing = hearing = _Hearing(self, first.new_decoder(), known)
         hearing.decoder.irregular_cost = first.irregular_cost
         logits, rows, path = hearing.reading(self, stop)
         beside = logits[: len(logits) - max(0, stop - first.frames)]
-        if sharpness(beside[-RECENT_FRAMES:]) <= sharpness(first.logits[-RECENT_FRAMES:]) - _HANDICAP:
+        if sharpness(beside[-RECENT_FRAMES:]) <= first_sharpness - _HANDICAP:
             return None
         return doubted_where_faded(logits), rows, path
 
