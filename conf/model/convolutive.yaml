@@ -4,7 +4,6 @@ update_s: 2.0
 iterations: 15
 taps: 21
 judge: {_file_: beat_network.onnx}
-lends_input: true
 about:
   summary: A filter over channels and lags for arrays with delays and echoes; no filtering where it finds no fetus.
   citation: With AuxIVA, Ono, WASPAA (2011)

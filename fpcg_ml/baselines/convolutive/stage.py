@@ -106,7 +106,6 @@ class ConvolutiveSeparator(WindowedExtractor):
         taps: lags of each channel, 2 ms apart. An odd number.
         judge: a `BeatNetwork` in ONNX. It hears what a filter keeps and what it removes, and overrules the
             three ways where one part is clearly more fetal. Without it, the separator uses nothing learned.
-        lends_input: where the output's beats are unclear, the learned detector's beam hears the input.
     """
 
     hop_s: float = 0.1
@@ -117,7 +116,6 @@ class ConvolutiveSeparator(WindowedExtractor):
     iterations: int = 15
     taps: int = 21
     judge: bytes | None = field(default=None, repr=False)
-    lends_input: bool = False
 
     def __post_init__(self) -> None:
         if not (3 <= self.memory_s <= 300 and 0 < self.update_s <= self.memory_s):
@@ -129,10 +127,6 @@ class ConvolutiveSeparator(WindowedExtractor):
             raise FpcgError(f"A separator's taps must be odd and 1 to {min(most_taps, 51)}, not {self.taps}.")
         if not isinstance(self.judge, bytes | None):
             raise FpcgError("A separator's judge must be null, or a beat network given as {_file_: PATH}.")
-
-    @property
-    def _lends_input(self) -> bool:
-        return self.lends_input
 
     def offline(self) -> Self:
         return replace(
