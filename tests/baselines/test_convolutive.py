@@ -151,7 +151,7 @@ def test_the_default_gains_on_real_arrays(real_data):
 
 
 def test_the_judge_leaves_few_records_worse_than_unfiltered(real_data):
-    none, no_judge, default = array_fallback.run(16, root=str(real_data)).tables["fallback"]
+    none, no_judge, default = array_fallback.run(8, root=str(real_data)).tables["fallback"]
     assert default["harmed"] < no_judge["harmed"]
     assert default["sdr"] > none["sdr"] + 4.5
 

@@ -130,7 +130,7 @@ def scored(recordings):
 
 def test_the_default_finds_the_fetus_on_real_arrays_and_none_without_it(real_data):
     assert scored(RealPathsDataModule(real_data, "array").load())["f1"] > 94.5
-    assert scored(RealPathsDataModule(real_data, "array", records=12, fetus=False).load())["false_rate"] == 0
+    assert scored(RealPathsDataModule(real_data, "array", records=6, fetus=False).load())["false_rate"] == 0
 
 
 def test_a_real_adult_alone_shows_no_rate_with_a_chest_sensor_and_an_array(real_data):

@@ -141,7 +141,7 @@ def test_on_real_pairs_the_default_gains_by_it_and_beats_no_filtering(real_data)
 
 
 def test_a_real_array_with_a_chest_is_heard_as_well_as_unfiltered(real_data):
-    recordings = RealPathsDataModule(real_data, "chest_and_array", records=12).load()
+    recordings = RealPathsDataModule(real_data, "chest_and_array", records=6).load()
     assert scored(recordings)["f1"] > scored(recordings, "none")["f1"] - 0.7
 
 

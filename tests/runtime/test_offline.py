@@ -53,9 +53,8 @@ def shown_at_first(pipeline, recordings):
 
 def test_the_learned_detector_is_warm_from_the_first_second(real_data):
     recordings = RealPathsDataModule(real_data, "array", records=12).load()
-    warm = build_pipeline(
-        recordings[0].layout, detector={"use": "learned", "steers_beam": False}, offline=True
-    )
+    once = {"use": "learned", "steers_beam": False, "hears_again": False}
+    warm = build_pipeline(recordings[0].layout, detector=once, offline=True)
     cold = replace(warm, detector=replace(warm.detector, lead_in_s=0.0))
     assert shown_at_first(warm, recordings) > shown_at_first(cold, recordings) + 0.3
 
