@@ -108,14 +108,18 @@ class LearnedMask(Extractor):
         )
 
     @property
+    def _own_delay(self) -> int:
+        """In samples, without the canceller's and the wait for a whole hop."""
+        return REACH + FRAME * (self.network_delay_frames + 1)
+
+    @property
     def lookahead_s(self) -> float:
-        own = REACH + FRAME * (_HOP_FRAMES + self.network_delay_frames + 1)
+        own = self._own_delay + FRAME * _HOP_FRAMES
         return own / RATE_HZ + sum(stage.lookahead_s for stage in self.canceller)
 
     @property
     def _least_delay_s(self) -> float:
-        own = REACH + FRAME * (self.network_delay_frames + 1)
-        return float(own / RATE_HZ + sum(stage._least_delay_s for stage in self.canceller))
+        return float(self._own_delay / RATE_HZ + sum(stage._least_delay_s for stage in self.canceller))
 
     @property
     def _lends_input(self) -> bool:

@@ -7,7 +7,7 @@ from fpcg_ml.kernels.jit import jit
 from fpcg_ml.rhythm.envelopes import FRAME_HZ
 from fpcg_ml.rhythm.presence import PRESENT
 
-RECENT_FRAMES = 4 * FRAME_HZ
+_RECENT_FRAMES = 4 * FRAME_HZ
 CLEAR_SHARPNESS = 0.55
 _FADED_SHARE, _FADED_FRAMES, _FADED_COST = 0.75, 250, 5.0
 
@@ -22,9 +22,9 @@ def sharpness(logits: np.ndarray) -> float:
     return squares / (total + 1e-30)
 
 
-def is_clear(logits: np.ndarray) -> bool:
-    """Whether the last 4 s need no second hearing."""
-    return bool(sharpness(logits[-RECENT_FRAMES:]) > CLEAR_SHARPNESS)
+def recent_sharpness(logits: np.ndarray) -> float:
+    """Of the last 4 s."""
+    return float(sharpness(logits[-_RECENT_FRAMES:]))
 
 
 def doubted_where_faded(logits: np.ndarray) -> np.ndarray:

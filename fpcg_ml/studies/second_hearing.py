@@ -10,7 +10,7 @@ from tqdm import tqdm
 
 from fpcg_ml.recording import Layout, Recording
 from fpcg_ml.runtime.pipeline import build_pipeline
-from fpcg_ml.simulate.real_paths import chest_array_files, mix_into, read_chest_array
+from fpcg_ml.simulate.real_paths import ChestArray, chest_array_files, mix_into, read_chest_array
 from fpcg_ml.simulate.remix import fetal_donors
 from fpcg_ml.stages import RATE_HZ
 from fpcg_ml.studies.array_beam import silenced, timed_scores
@@ -21,6 +21,7 @@ from fpcg_ml.training.corpora.bodies import draw_mixture
 from fpcg_ml.training.corpora.donors import SETS, Donors, real_recordings
 
 _PAIR = Layout(RATE_HZ, ("chest", "abdomen"), (1,), (0,))
+_SPEEDS = (1.0, 1.4, 1.7)
 _ONCE = {"use": "learned", "hears_again": False}
 _PIPELINES: dict[str, tuple[Any, Any]] = {
     "none_once": ("none", _ONCE),
@@ -52,16 +53,18 @@ def _on_real_paths(root: str | None, seed: int) -> dict[str, list[Recording]]:
     """Every labelled fetus in every ordered pair of sensors."""
     hearts = [read_chest_array(path) for path in chest_array_files(root)]
     fetuses = [donor for donor in fetal_donors(root) if donor.beats_s is not None]
-    pairs = [(heart, [a], [c]) for heart in hearts for a, c in permutations(range(len(heart.sounds)), 2)]
+    pairs = _pairs(hearts)
     seeds = iter(np.random.default_rng(seed).integers(2**31, size=len(pairs) * len(fetuses)).tolist())
     heard = [mix_into(next(seeds), heart, fetus, a, c) for fetus in fetuses for heart, a, c in pairs]
-    alone = [
-        mix_into(0, replace(heart, sounds=played_faster(heart.sounds, speed)), None, a, c)
-        for speed in (1.0, 1.4, 1.7)
-        for heart, a, c in pairs
-    ]
+    faster = [replace(each, sounds=played_faster(each.sounds, speed)) for speed in _SPEEDS for each in hearts]
+    alone = [mix_into(0, heart, None, a, c) for heart, a, c in _pairs(faster)]
     falling_silent = list(map(silenced, heard, alone[: len(pairs)] * len(fetuses)))
     return {"real_paths": heard, "falls_silent": falling_silent, "real_adult_alone": alone}
+
+
+def _pairs(hearts: list[ChestArray]) -> list[tuple[ChestArray, list[int], list[int]]]:
+    """Each heart with each abdominal sensor and chest sensor."""
+    return [(heart, [a], [c]) for heart in hearts for a, c in permutations(range(len(heart.sounds)), 2)]
 
 
 def _through_bodies(root: str | None, seed: int, records: int) -> dict[str, list[Recording]]:

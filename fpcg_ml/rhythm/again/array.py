@@ -12,7 +12,7 @@ from fpcg_ml.rhythm.envelopes import BANDS, FRAME_HZ
 from fpcg_ml.rhythm.features import BEAT_FEATURES, MAX_SENSORS, beam_features
 from fpcg_ml.rhythm.network_stream import NetworkStream
 from fpcg_ml.rhythm.presence import PRESENT
-from fpcg_ml.rhythm.sharpness import doubted_where_faded, is_clear, sharpness
+from fpcg_ml.rhythm.sharpness import CLEAR_SHARPNESS, doubted_where_faded, recent_sharpness, sharpness
 from fpcg_ml.rhythm.sound_detector import Reading
 
 _YOUNG_FRAMES, _YOUNG_ROUNDS = 8 * FRAME_HZ, 3
@@ -35,7 +35,7 @@ class ArrayListener(Listener):
         self._aim = np.empty(0)
 
     def reading(self, first: FirstHearing) -> Reading | None:
-        if is_clear(first.logits) or not self._catch_up(first):
+        if recent_sharpness(first.logits) > CLEAR_SHARPNESS or not self._catch_up(first):
             self._aim = np.empty(0)
             return None
         plain = first.logits[self._start + self.delay_frames - first.frames :]

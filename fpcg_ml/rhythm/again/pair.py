@@ -9,7 +9,7 @@ from fpcg_ml.rhythm.decoder import HISTORY_FRAMES, RhythmDecoder
 from fpcg_ml.rhythm.envelopes import FRAME_HZ
 from fpcg_ml.rhythm.features import BEAT_FEATURES, BeatFeatures
 from fpcg_ml.rhythm.network_stream import NetworkStream
-from fpcg_ml.rhythm.sharpness import CLEAR_SHARPNESS, RECENT_FRAMES, doubted_where_faded, sharpness
+from fpcg_ml.rhythm.sharpness import CLEAR_SHARPNESS, doubted_where_faded, recent_sharpness
 from fpcg_ml.rhythm.sound_detector import Reading
 
 _LEAD_IN_FRAMES = 8 * FRAME_HZ
@@ -59,7 +59,7 @@ class PairListener(Listener):
     _awake_until: int = 0
 
     def reading(self, first: FirstHearing) -> Reading | None:
-        first_sharpness = sharpness(first.logits[-RECENT_FRAMES:])
+        first_sharpness = recent_sharpness(first.logits)
         is_unclear = first_sharpness <= (
             _YOUNG_SHARPNESS if first.frames < _YOUNG_FRAMES else CLEAR_SHARPNESS
         )
@@ -77,7 +77,7 @@ class PairListener(Listener):
         hearing.decoder.irregular_cost = first.irregular_cost
         logits, rows, path = hearing.reading(self, stop)
         beside = logits[: len(logits) - max(0, stop - first.frames)]
-        if sharpness(beside[-RECENT_FRAMES:]) <= first_sharpness - _HANDICAP:
+        if recent_sharpness(beside) <= first_sharpness - _HANDICAP:
             return None
         return doubted_where_faded(logits), rows, path
 
