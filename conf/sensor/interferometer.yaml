@@ -3,6 +3,7 @@ band_hz: [0.75, 400.0]
 demodulated: null
 calibration: []
 follow_drift: true
+removes_tones: true
 about:
   summary: Fibre-optic sensors, as three detectors behind a 3x3 coupler or as demodulated phase.
   citation: Martinek et al., Sensors 17, 890 (2017)

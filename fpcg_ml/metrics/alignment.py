@@ -1,11 +1,13 @@
 """The input and the clean fetal signal on one time base and one scale."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
 from fpcg_ml.catalog import build_stage
 from fpcg_ml.recording import Layout, Recording
+from fpcg_ml.sensors.sound import SoundFrontEnd
 from fpcg_ml.stages import RATE_HZ, Extractor, FrontEnd, Signals, process_whole
 
 _STANDARD_ERRORS = 5.0
@@ -34,6 +36,8 @@ def conditioned_truth(recording: Recording, front_end: FrontEnd, samples: int) -
     if recording.layout.sensor != sensor:
         band = {"band_hz": front_end.band_hz} if hasattr(front_end, "band_hz") else {}
         front_end = build_stage("sensor", {"use": sensor, **band}, FrontEnd)
+    if isinstance(front_end, SoundFrontEnd):  # the notch would hear other tones here than in the mixture
+        front_end = replace(front_end, removes_tones=False, prime_s=0.0)
     alone = Recording(recording.truth.fetal[None], Layout(recording.layout.fs, ("fetal",), (0,), (), sensor))
     fetal = condition(alone, front_end).abdominal[0][:samples]
     return np.pad(fetal, (0, samples - len(fetal)))

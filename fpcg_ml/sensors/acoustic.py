@@ -7,23 +7,27 @@ import numpy as np
 from fpcg_ml.recording import Layout
 from fpcg_ml.sensors.conditioning import Conditioner
 from fpcg_ml.sensors.resample import LOOKAHEAD_S
-from fpcg_ml.stages import FrontEnd, Signals
+from fpcg_ml.sensors.sound import SoundFrontEnd, ToneRemoval
+from fpcg_ml.stages import Signals
+
+_State = tuple[np.ndarray, Conditioner, ToneRemoval]
 
 
 @dataclass(frozen=True)
-class AcousticFrontEnd(FrontEnd):
+class AcousticFrontEnd(SoundFrontEnd):
     """A second-order Butterworth band-pass at 1 kHz, as in Martinek et al., Sensors 17, 890 (2017)."""
 
     band_hz: tuple[float, float] = (0.75, 400.0)
 
     @property
     def lookahead_s(self) -> float:
-        return LOOKAHEAD_S
+        return LOOKAHEAD_S + self.prime_s
 
-    def start(self, layout: Layout) -> tuple[np.ndarray, Conditioner]:
+    def start(self, layout: Layout) -> _State:
         rows = np.array(layout.abdominal + layout.thoracic)
-        return rows, Conditioner(layout.fs, len(layout.abdominal), len(layout.thoracic), self.band_hz)
+        conditioner = Conditioner(layout.fs, len(layout.abdominal), len(layout.thoracic), self.band_hz)
+        return rows, conditioner, ToneRemoval(self, len(rows))
 
-    def process(self, state: tuple[np.ndarray, Conditioner], raw: np.ndarray, final: bool = False) -> Signals:
-        rows, conditioner = state
-        return conditioner.push(raw.take(rows, axis=0), final)
+    def process(self, state: _State, raw: np.ndarray, final: bool = False) -> Signals:
+        rows, conditioner, tones = state
+        return tones.push(conditioner.push(raw.take(rows, axis=0), final), final)

@@ -13,7 +13,8 @@ from fpcg_ml.sensors.conditioning import Conditioner, butterworth
 from fpcg_ml.sensors.coupler import Coupler
 from fpcg_ml.sensors.demodulation import BLOCK_S, Demodulator
 from fpcg_ml.sensors.resample import LOOKAHEAD_S
-from fpcg_ml.stages import FrontEnd, Signals
+from fpcg_ml.sensors.sound import SoundFrontEnd, ToneRemoval
+from fpcg_ml.stages import Signals
 
 
 @dataclass
@@ -23,11 +24,12 @@ class _InterferometerState:
     unwrapping: np.ndarray
     conditioner: Conditioner
     splitter: BreathingSplitter
+    tones: ToneRemoval
     empty: Signals
 
 
 @dataclass(frozen=True)
-class InterferometerFrontEnd(FrontEnd):
+class InterferometerFrontEnd(SoundFrontEnd):
     """Phase in radians, conditioned as in Martinek et al., Sensors 17, 890 (2017).
 
     A sensor is three channels in a row, the detectors behind its 3x3 coupler, or one channel of phase.
@@ -41,6 +43,7 @@ class InterferometerFrontEnd(FrontEnd):
     follow_drift: bool = True
 
     def __post_init__(self) -> None:
+        super().__post_init__()
         butterworth(*self.band_hz)
         if isinstance(self.calibration, bytes):  # a config's {_file_: PATH}
             object.__setattr__(self, "calibration", parse_calibration(self.calibration))
@@ -49,7 +52,7 @@ class InterferometerFrontEnd(FrontEnd):
 
     @property
     def lookahead_s(self) -> float:
-        return LOOKAHEAD_S + SPLIT_LOOKAHEAD_S + (0.0 if self.demodulated else BLOCK_S)
+        return LOOKAHEAD_S + SPLIT_LOOKAHEAD_S + (0.0 if self.demodulated else BLOCK_S) + self.prime_s
 
     def start(self, layout: Layout) -> _InterferometerState:
         rows = np.array(layout.abdominal + layout.thoracic)
@@ -72,9 +75,8 @@ class InterferometerFrontEnd(FrontEnd):
         nothing = np.empty((abdominal + thoracic, 0))
         empty = Signals(nothing[:abdominal], nothing[abdominal:], nothing, np.empty(0, dtype=bool))
         unwrapping = np.tile([np.nan, 0.0, 1.0], (len(rows), 1))
-        return _InterferometerState(
-            rows, demodulators, unwrapping, conditioner, BreathingSplitter(len(nothing)), empty
-        )
+        splitter, tones = BreathingSplitter(len(nothing)), ToneRemoval(self, len(nothing))
+        return _InterferometerState(rows, demodulators, unwrapping, conditioner, splitter, tones, empty)
 
     def _channels_per_sensor(self, layout: Layout) -> int:
         counts = (len(layout.abdominal), len(layout.thoracic))
@@ -102,7 +104,8 @@ class InterferometerFrontEnd(FrontEnd):
         passed = state.conditioner.filter(sounds, valid)
         notices = [notice for demodulator in state.demodulators for notice in demodulator.notices.take()]
         notices.sort(key=lambda notice: notice.time_s)
-        return Signals(passed.abdominal, passed.thoracic, breathing, valid, tuple(notices))
+        signals = Signals(passed.abdominal, passed.thoracic, breathing, valid, tuple(notices))
+        return state.tones.push(signals, final)
 
 
 @jit

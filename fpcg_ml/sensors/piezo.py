@@ -11,7 +11,10 @@ from fpcg_ml.sensors.conditioning import Conditioner, butterworth
 from fpcg_ml.sensors.gate import CorrelationGate
 from fpcg_ml.sensors.mains import MainsNotch, check_notch
 from fpcg_ml.sensors.resample import LOOKAHEAD_S
-from fpcg_ml.stages import FrontEnd, Signals
+from fpcg_ml.sensors.sound import SoundFrontEnd, ToneRemoval
+from fpcg_ml.stages import Signals
+
+_MAINS_SETTLED_S = 2.0
 
 
 @dataclass
@@ -21,10 +24,11 @@ class _PiezoState:
     notch: MainsNotch
     gate: CorrelationGate | None
     splitter: BreathingSplitter
+    tones: ToneRemoval
 
 
 @dataclass(frozen=True)
-class PiezoFrontEnd(FrontEnd):
+class PiezoFrontEnd(SoundFrontEnd):
     """Resampling, a mains notch, a band-pass, and the four-sensor piezo paper's correlation gate.
 
     An abdominal channel is zero while its correlation with every other one, over the last `gate_window_s`,
@@ -40,6 +44,7 @@ class PiezoFrontEnd(FrontEnd):
     loudness_gate: float = 0.0
 
     def __post_init__(self) -> None:
+        super().__post_init__()
         butterworth(*self.band_hz)
         check_notch(self.notch_q, self.mains_hz)
         if not (0 <= self.gate < 1 and 0 <= self.loudness_gate < 1 and 0.5 <= self.gate_window_s <= 60):
@@ -49,7 +54,7 @@ class PiezoFrontEnd(FrontEnd):
 
     @property
     def lookahead_s(self) -> float:
-        return LOOKAHEAD_S + SPLIT_LOOKAHEAD_S
+        return LOOKAHEAD_S + SPLIT_LOOKAHEAD_S + self.prime_s
 
     def start(self, layout: Layout) -> _PiezoState:
         rows = np.array(layout.abdominal + layout.thoracic)
@@ -61,9 +66,13 @@ class PiezoFrontEnd(FrontEnd):
             MainsNotch(len(rows), self.notch_q, self.mains_hz),
             gate if self.gate and len(names) > 1 else None,
             BreathingSplitter(len(rows)),
+            ToneRemoval(self, len(rows), _MAINS_SETTLED_S if self.mains_hz else 0.0),
         )
 
     def process(self, state: _PiezoState, raw: np.ndarray, final: bool = False) -> Signals:
+        return state.tones.push(self._gated(state, raw, final), final)
+
+    def _gated(self, state: _PiezoState, raw: np.ndarray, final: bool) -> Signals:
         samples, valid = state.conditioner.resample(raw.take(state.rows, axis=0), final)
         sounds, breathing, valid = state.splitter.push(state.notch.push(samples, valid), valid, final)
         passed = state.conditioner.filter(sounds, valid)

@@ -20,7 +20,7 @@ from fpcg_ml.studies.tuning import check_counts
 from fpcg_ml.training.corpora.bodies import draw_mixture
 from fpcg_ml.training.corpora.donors import SETS, Donors, real_recordings
 
-_PAIR = Layout(RATE_HZ, ("chest", "abdomen"), (1,), (0,))
+PAIR = Layout(RATE_HZ, ("chest", "abdomen"), (1,), (0,))
 _SPEEDS = (1.0, 1.4, 1.7)
 _ONCE = {"use": "learned", "hears_again": False}
 _PIPELINES: dict[str, tuple[Any, Any]] = {
@@ -38,18 +38,18 @@ def run(records: int = 300, seed: int = 0, root: str | None = None) -> StudyResu
     check_counts(0, seed=seed)
     rows: list[dict[str, object]] = []
     metrics: dict[str, float] = {}
-    cases = _on_real_paths(root, seed) | _through_bodies(root, seed, records)
+    cases = on_real_paths(root, seed) | _through_bodies(root, seed, records)
     for case, every in tqdm(cases.items(), disable=None):
         recordings = every[:: math.ceil(len(every) / records)]
         for name, stages in _PIPELINES.items():
-            scores = timed_scores(build_pipeline(_PAIR, *stages), recordings)
+            scores = timed_scores(build_pipeline(PAIR, *stages), recordings)
             metrics |= {f"test/{case}/{name}_{key}": value for key, value in scores.items()}
             rows.append({"case": case, "records": len(recordings), "pipeline": name} | scores)
     columns = dict.fromkeys(name for row in rows for name in row)
     return StudyResult(metrics, {"pairs": [columns | row for row in rows]}, origin="mixed")
 
 
-def _on_real_paths(root: str | None, seed: int) -> dict[str, list[Recording]]:
+def on_real_paths(root: str | None, seed: int) -> dict[str, list[Recording]]:
     """Every labelled fetus in every ordered pair of sensors."""
     hearts = [read_chest_array(path) for path in chest_array_files(root)]
     fetuses = [donor for donor in fetal_donors(root) if donor.beats_s is not None]
@@ -73,7 +73,7 @@ def _through_bodies(root: str | None, seed: int, records: int) -> dict[str, list
     for case, fetus_share in (("hard_bodies", 1.0), ("mothers_alone", 0.0)):
         mixtures = (draw_mixture(rng, donors, 1, fetus_share) for _ in range(records))
         cases[case] = [
-            Recording(np.vstack([each.chest, each.maternal + each.fetal]), _PAIR, truth=each.truth)
+            Recording(np.vstack([each.chest, each.maternal + each.fetal]), PAIR, truth=each.truth)
             for each in mixtures
         ]
     return cases
