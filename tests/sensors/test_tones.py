@@ -57,8 +57,8 @@ def test_hearts_and_noise_pass_untouched(seed):
 
 def test_a_loud_heart_at_the_tones_pitch_hardly_rings():
     sound = 10 * heart(0.8, 50.0) + noise()
-    # A linear notch of this width leaves an error of 0.3 here.
-    assert left_of(tone(50), sound)[:, 5000:].std() < 0.04
+    # A linear notch of this width leaves an error of 0.36 here.
+    assert left_of(tone(50), sound)[:, 5000:].std() < 0.025
 
 
 def test_a_tone_that_comes_and_goes_is_followed():
@@ -131,6 +131,5 @@ def test_the_tones_of_a_real_sensor_go(real_data):
 
 def test_the_study_finds_the_fetus_under_hum(real_data):
     metrics = tone_notch.run(1, root=str(real_data)).metrics
-    print(metrics)
     assert metrics["test/fan/plain_f1"] < 40
     assert min(metrics[f"test/{case}/notch_f1"] for case in ("faint_hum", "loud_hum", "fan")) > 85
