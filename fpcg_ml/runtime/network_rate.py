@@ -12,6 +12,7 @@ from fpcg_ml.windowed import WindowBuffer
 
 _RATE_RANGE_BPM = (30.0, 300.0)
 _LONGEST_INTERVAL_S = 60 / _RATE_RANGE_BPM[0]
+_AGREEING_SHARE = 0.15
 
 
 @dataclass
@@ -30,7 +31,8 @@ class NetworkRate(RateEstimator):
     """The network's rate for the window around each point, if it is 30-300 bpm.
 
     A regression answers whatever it hears. So a rate shows only between two beats of the detector, at most
-    2 s apart, and takes its quality from them.
+    2 s apart, and only within 15 % of the rate of their interval or of the one before. It takes its quality
+    from them.
     """
 
     network: Network
@@ -59,7 +61,10 @@ class NetworkRate(RateEstimator):
         points = np.arange(state.next_point, math.ceil(until_s * TRACE_HZ - 1e-9))
         bpm = np.array(state.bpm)[points * (RATE_HZ // TRACE_HZ) // hop - state.first_hop]
         after = beats_s.searchsorted(points / TRACE_HZ, "right")
-        shown = np.diff(beats_s, prepend=-np.inf, append=np.inf)[after] < _LONGEST_INTERVAL_S
+        intervals_s = np.diff(beats_s, prepend=-np.inf, append=np.inf)[[after, np.maximum(after - 1, 0)], ...]
+        is_interval = intervals_s < _LONGEST_INTERVAL_S
+        agrees = np.abs(bpm * np.where(is_interval, intervals_s, 0) / 60 - 1) <= _AGREEING_SHARE
+        shown = is_interval[0] & agrees.any(axis=0)
         shown &= (bpm >= _RATE_RANGE_BPM[0]) & (bpm <= _RATE_RANGE_BPM[1])
         padded = np.pad(quality, 1)
         trust = np.minimum(padded[after], padded[after + 1]) * shown
@@ -67,6 +72,6 @@ class NetworkRate(RateEstimator):
         state.next_point += len(points)
         spent = state.next_point * (RATE_HZ // TRACE_HZ) // hop - state.first_hop
         state.bpm, state.first_hop = state.bpm[spent:], state.first_hop + min(spent, len(state.bpm))
-        kept = beats_s >= state.next_point / TRACE_HZ - _LONGEST_INTERVAL_S
+        kept = beats_s >= state.next_point / TRACE_HZ - 2 * _LONGEST_INTERVAL_S
         state.beats_s, state.quality = beats_s[kept], quality[kept]
         return Rates(points / TRACE_HZ, np.where(shown, bpm, np.nan), trust)

@@ -94,6 +94,16 @@ def test_silence_or_a_constant_answer_shows_no_rate(signal, logit):
     assert np.isnan(output.rates.bpm).all()
 
 
+@pytest.mark.parametrize(
+    ("answer_bpm", "is_shown"), [(90.0, True), (100.0, True), (142.0, False), (45.0, False)]
+)
+def test_a_rate_shows_only_where_the_beats_bear_it_out(answer_bpm, is_shown):
+    rate = NetworkRate(network(lambda x: np.array([answer_bpm])).within(3.0))
+    recording = Recording(clicks(9.5, 0.3 + np.arange(14) / 1.5)[None], LAYOUT)
+    bpm = build_pipeline(LAYOUT, "none", loudness(10), rate).run(recording).rates.bpm[4:32]
+    np.testing.assert_array_equal(np.isfinite(bpm), is_shown)
+
+
 def test_other_channels_are_refused():
     stage = NetworkExtractor(replace(network(lambda x: x[0]), abdominal=2, thoracic=1))
     with pytest.raises(FpcgError, match="2 abdominal and 1 thoracic channels; this input has 2 and 0"):
