@@ -28,6 +28,8 @@ def check_config(config: RunConfig, is_alone: bool = True) -> None:
     for group, stage in config.stages.items():
         if stage and names_a_class(stage):
             check_stage(group, catalog.load_config(group, stage))
+        elif misspelt := [key for key in stage or () if str(key).strip("_") == "target"]:
+            raise FpcgError(f"The {group} config has the key {misspelt[0]}. A class is named by _target_.")
     for group, mapping in {"data": config.data, "test_data": config.test_data, "study": config.study}.items():
         if mapping:
             check_keys(group, mapping, own={"_target_", "about"})

@@ -31,7 +31,7 @@ def run(overrides: Sequence[str], is_grid: bool = False, config_dir: Path | None
     if searching := [text for text in own if text.lstrip("+").startswith(("tune.", "search="))]:
         say(f"Warning: {searching[0]} has no effect on 'fpcg run'. 'fpcg tune' searches.")
     forget_data()
-    jobs = plan_repeats(jobs)
+    jobs = plan_repeats(_with_starts(jobs))
 
     from fpcg_ml.runs.runner import run_job
     from fpcg_ml.tracking.store import open_store
@@ -54,18 +54,25 @@ def tune(overrides: Sequence[str], config_dir: Path | None = None) -> "Outcome":
     from fpcg_ml.runs.search import run_search
 
     searched = [text for text in own if not text.startswith("tune.")]
-    return run_search(composer, _pinned(jobs), for_hydra, _name("tune", jobs[0], searched))
+    return run_search(composer, _pinned(_with_starts(jobs)), for_hydra, _name("tune", jobs[0], searched))
 
 
-def _pinned(jobs: Sequence[Job]) -> list[Job]:
-    """`init_from=latest` means one run for all jobs, and the user's code one version of it."""
+def _with_starts(jobs: list[Job]) -> list[Job]:
+    """`init_from=latest` means one run for all jobs."""
+    if not any(job.config.recipe.init_from or job.config.recipe.resume for job in jobs):
+        return jobs
+
     from fpcg_ml.runs.resolve import resolve_start
     from fpcg_ml.tracking.store import open_store
 
-    if any(job.config.recipe.init_from for job in jobs):
-        store = open_store()
-        jobs = [replace(job, config=resolve_start(job.config, store)) for job in jobs]
-        forget_edited_modules({target for job in jobs for target in own_targets(job.config)})
+    store = open_store()
+    jobs = [replace(job, config=resolve_start(job.config, store)) for job in jobs]
+    forget_edited_modules({target for job in jobs for target in own_targets(job.config)})
+    return jobs
+
+
+def _pinned(jobs: Sequence[Job]) -> list[Job]:
+    """All jobs share one version of the user's code."""
     return [replace(job, code=method_code(job.config)) for job in jobs]
 
 

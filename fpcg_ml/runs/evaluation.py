@@ -2,6 +2,7 @@
 
 import json
 import time
+from collections import Counter
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
@@ -18,7 +19,7 @@ from fpcg_ml.runs.replay import replaying
 from fpcg_ml.runtime.pipeline import Output, Pipeline
 from fpcg_ml.stages import FrontEnd
 from fpcg_ml.tracking.cache import digest
-from fpcg_ml.tracking.processes import in_threads
+from fpcg_ml.tracking.processes import in_threads, say
 from fpcg_ml.tracking.user_code import code_of, users_errors
 from fpcg_ml.training.data import DataSource
 from fpcg_ml.training.recording_file import release_pages
@@ -66,11 +67,19 @@ class Scorer:
                 warm = self.pipeline.start(first.layout)
                 warm.push(first.signals[:, : round(_WARM_UP_S * first.layout.fs)])
                 warm.finish()
+        unscored: Counter[str] = Counter()
         for result in in_threads(self._evaluate, recordings):
             # On this thread, since a user's metric may keep state.
-            result.score.averaged.update(self._own_metrics(result))
+            own = dict(self._own_metrics(result))
+            unscored.update(name for name, value in own.items() if not np.isfinite(value))
+            result.score.averaged.update({name: value for name, value in own.items() if np.isfinite(value)})
             yield result
             release_pages(result.recording)
+        for name, count in unscored.items():
+            say(
+                f"Warning: the metric {name} is NaN or infinite on {count} of {len(recordings)} recordings, "
+                "which its mean leaves out. Return a number for a failure, so that it counts."
+            )
 
     def _evaluate(self, recording: Recording) -> Evaluated:
         pipeline, front_end, cpu_s = self.pipeline, self.front_end(recording), 0.0
@@ -102,7 +111,7 @@ class Scorer:
                 raise FpcgError(
                     f"The metric {name} must return one number or None, not a {type(value).__name__}."
                 )
-            if value is not None and np.isfinite(float(value)):
+            if value is not None:
                 yield name, float(value)
 
     def waveforms(self, recordings: Sequence[Recording]) -> Iterator[RecordScore]:

@@ -98,6 +98,13 @@ def settings_key(config: RunConfig) -> str:
     )
 
 
+def _class_name(group: str, mapping: Mapping[str, Any]) -> str | None:
+    """Of a part of the training that the command line gives by its `_target_` alone."""
+    return (
+        str(mapping.get("_target_") or "").rpartition(".")[2] or None if group in COMPONENT_GROUPS else None
+    )
+
+
 def flat_params(config: RunConfig) -> dict[str, Any]:
     """The short parameters of a run, such as `model` and `model.mu`. config.yaml holds the rest."""
     values = config.values
@@ -107,7 +114,7 @@ def flat_params(config: RunConfig) -> dict[str, Any]:
     for group in ("study",) if config.study else groups:
         own = values.get(group) or {}
         settings = {k: v for k, v in own.items() if k not in catalog.reserved_keys(own)}
-        params |= {group: config.names.get(group)} | flatten(settings, f"{group}.")
+        params |= {group: config.names.get(group) or _class_name(group, own)} | flatten(settings, f"{group}.")
     for side in () if config.study else {"before", "after"} & (model := config.stages["model"] or {}).keys():
         classes = (stage["_target_"].rpartition(".")[2] for stage in model[side] or ())
         params[f"model.{side}"] = "+".join(classes) or "none"

@@ -2,14 +2,17 @@
 
 import dataclasses
 import tempfile
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
 from fpcg_ml import catalog
 from fpcg_ml.errors import FpcgError
+from fpcg_ml.recording import SENSORS
 from fpcg_ml.runs.checks import check_stage, names_a_class
 from fpcg_ml.runs.compose import read_yaml
 from fpcg_ml.runs.config import STAGE_GROUPS, RunConfig
+from fpcg_ml.runs.data import load_data
 from fpcg_ml.runtime.pipeline import default_model
 from fpcg_ml.tracking.store import Store
 from fpcg_ml.training.data import DataSource, plainest_layout
@@ -67,20 +70,55 @@ def stored_config(store: Store, reference: str) -> tuple[str, dict[str, Any]]:
 
 
 def resolve_start(config: RunConfig, store: Store) -> RunConfig:
-    """With `init_from` as a run's id. Its window, and the stages that it chose or trained, are defaults."""
-    source = config.recipe.init_from
+    """With `init_from` as a run's id, and the defaults that it gives, or that a run in `resume` does."""
+    source, resume = config.recipe.init_from, config.recipe.resume
     if source in (None, "shipped", "scratch") or Path(str(source)).is_file():
-        return config
+        return config if source or not resume else _resumed(config, store, resume)
     if str(source).endswith((".safetensors", ".ckpt", ".fpcg", ".pt")):
         raise FpcgError(f"There is no file {source}. init_from takes a run, shipped, or a safetensors file.")
     run_id, earlier = stored_config(store, str(source))
-    values: dict[str, Any] = {"init_from": run_id, "chosen": [slot for slot in SLOTS if config.stages[slot]]}
-    trained = store.find_run(run_id).data.tags.get("fpcg.modules", "model").split()
+    run = store.find_run(run_id).data
+    # The run chose its threshold on validation recordings. With none, this one cannot choose again.
+    if config.protocol.kind == "test_only" or not config.protocol.val_fraction:
+        earlier["fit"]["threshold"] = run.metrics.get("trained/threshold")
+    return _inherited(config, earlier, run.tags.get("fpcg.modules", "model").split()).with_values(
+        {"init_from": run_id}
+    )
+
+
+def _resumed(config: RunConfig, store: Store, resume: str) -> RunConfig:
+    """`latest`, a file and a sweep leave the stages to the command line."""
+    if resume == "latest" or resume.endswith(".ckpt") or Path(resume).is_file():
+        return config
+    try:
+        earlier = stored_config(store, resume)[1]
+    except FpcgError:  # also of a run that was killed before it could keep its config
+        return config
+    return _inherited(config, earlier, earlier.get("chosen", ["model"]))
+
+
+def _inherited(config: RunConfig, earlier: dict[str, Any], trained: Sequence[str]) -> RunConfig:
+    """What the `earlier` run's weights were made for fills in what `config` leaves open."""
+    values: dict[str, Any] = {"chosen": [slot for slot in SLOTS if config.stages[slot]]}
     for slot in (slot for slot in SLOTS if slot in (*trained, *earlier.get("chosen", ()))):
         if not names_a_class(config.stages[slot]):
             values[slot] = earlier[slot] | dict(config.stages[slot] or {})
             values[f"names.{slot}"] = earlier["names"][slot]
             values["chosen"] = sorted({*values["chosen"], *{slot}.intersection(trained)})
-    if config.recipe.fit.window_s is None:
-        values["fit.window_s"] = earlier["fit"]["window_s"]
-    return config.with_values(values)
+    stages = {slot: values.get(slot) or config.stages[slot] or {} for slot in trained}
+    kept = [slot for slot, stage in stages.items() if stage.get("_target_") == earlier[slot]["_target_"]]
+    keys = ["window_s", *["lookahead_s"] * bool(kept), *["stiffness", "threshold"] * ("detector" in kept)]
+    values |= {f"fit.{k}": earlier["fit"].get(k) for k in keys if getattr(config.recipe.fit, k) is None}
+    return config.with_values(values | _inherited_sensor(config, earlier))
+
+
+def _inherited_sensor(config: RunConfig, earlier: dict[str, Any]) -> dict[str, Any]:
+    """Data from another kind of sensor get that sensor's front end."""
+    own, name = dict(config.stages["sensor"] or {}), earlier["names"]["sensor"]
+    if names_a_class(own):
+        return {}
+    if name in SENSORS and (
+        earlier["sensor"] == _in_full("sensor", name) or load_data(config).recordings[0].layout.sensor != name
+    ):
+        return {}
+    return {"sensor": earlier["sensor"] | own, "names.sensor": name}

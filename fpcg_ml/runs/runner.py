@@ -35,7 +35,7 @@ from fpcg_ml.training import components
 from fpcg_ml.training.data import DataSource, plainest_layout
 from fpcg_ml.training.fitting import FitContext, Fitted, fit_pipeline
 from fpcg_ml.training.settings import SLOTS
-from fpcg_ml.training.splits import women
+from fpcg_ml.training.splits import all_women, women
 
 WOMEN_ARTIFACT = "trained/women.json"
 
@@ -151,16 +151,26 @@ def fit_job(
         _women_heard_by(bundle.manifest["source"].get("run_id"), config.bundle, data, tracker)
         return _from_bundle(bundle, config, data)
     heard = _women_heard_by(config.recipe.init_from, "the run of init_from", data, tracker)
-    parts = data.split()
+    if data.test_data:
+        _say_who_is_left_out(data)
     fitted = fit_pipeline(
         FitContext(slots_of(config), config.recipe, data, tracker, is_verbose, share, is_alone)
     )
-    if any(task.is_trained for task in fitted.tasks.values()):
-        heard |= {woman for recording in parts["train"] + parts["val"] for woman in women(recording)}
+    heard = heard.union(*(task.women for task in fitted.tasks.values()))
     if fitted.tasks:
         tracker.log_file(WOMEN_ARTIFACT, json.dumps(sorted(heard)))
     tracker.set_tags({"fpcg.modules": " ".join(fitted.tasks)})
     return fitted
+
+
+def _say_who_is_left_out(data: DataSource) -> None:
+    tested = all_women(data.split()["test"])
+    if shared := [recording for recording in data.recordings if women(recording) & tested]:
+        say(
+            f"{len(shared)} of the {len(data.recordings)} recordings in data are left out, as their women "
+            f"are in test_data too, such as {min(women(shared[0]) & tested)}. If these are other women of "
+            "the same name, give each her own subject in a manifest."
+        )
 
 
 def _women_heard_by(run_id: str | None, what: str, data: DataSource, tracker: Tracker) -> set[str]:
@@ -169,7 +179,7 @@ def _women_heard_by(run_id: str | None, what: str, data: DataSource, tracker: Tr
     if re.fullmatch("[0-9a-f]{32}", str(run_id)):
         with suppress(FpcgError), tempfile.TemporaryDirectory() as folder:
             heard = set(json.loads(tracker.store.download(str(run_id), WOMEN_ARTIFACT, folder).read_bytes()))
-    if again := heard & {woman for recording in data.split()["test"] for woman in women(recording)}:
+    if again := heard & all_women(data.split()["test"]):
         say(f"Warning: {what} learned from {len(again)} of the women who are tested here.")
         tracker.set_tags({"test_women_heard": len(again)})
     return heard

@@ -96,8 +96,7 @@ def _plan(composer: Composer, job: Job, count: int) -> Search:
             "A search needs validation data: three women or more, and protocol.val_fraction above 0."
         )
     networks = [slot for slot in SLOTS if is_plain_module(resolved.stages[slot] or {})]
-    is_network = bool(networks)
-    space = find_space(composer, config, str(resolved.names["model"]), is_network)
+    space = find_space(composer, config, str(resolved.names["model"]), networks)
     if networks:
         resolved = _with_task_defaults(resolved, networks[0], space)
     first = {key: bounds.get("choices", [None])[0] for key, bounds in space.items()}
@@ -107,7 +106,7 @@ def _plan(composer: Composer, job: Job, count: int) -> Search:
     check_config(resolved.with_values(first | ranged))
     groups = dict.fromkeys(key.partition(".")[0] for key in space)
     needs_fit = (
-        is_network
+        bool(networks)
         or bool(config.recipe.init_from)
         or not groups.keys().isdisjoint(("fit", "trainer", *GROUPS))
     )

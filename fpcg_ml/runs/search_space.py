@@ -19,6 +19,7 @@ from fpcg_ml.metrics.directions import is_lower_better
 from fpcg_ml.recording import Recording
 from fpcg_ml.runs.compose import Composer, read_yaml
 from fpcg_ml.runs.config import COMPONENT_GROUPS, STAGE_GROUPS, RunConfig, flatten, with_values
+from fpcg_ml.training.settings import SLOTS
 
 Space = dict[str, dict[str, Any]]
 """Override key to `{low, high, log, int}` or `{choices}`."""
@@ -27,19 +28,23 @@ _SEARCHABLE = (*STAGE_GROUPS, "fit", "trainer", "optimizer", "scheduler", "loss"
 _SAVED_GROUPS = ("data", "test_data", *STAGE_GROUPS, "protocol", "trainer", *COMPONENT_GROUPS)
 
 
-def find_space(composer: Composer, config: RunConfig, default_model: str, is_network: bool = False) -> Space:
+def find_space(
+    composer: Composer, config: RunConfig, default_model: str, networks: Sequence[str] = ()
+) -> Space:
     """The space of `search=NAME`, or else those of the methods that the command line names.
 
-    A plain network that has none gets that of conf/search/network.yaml.
+    `networks` are the slots with a plain module. One that has no space gets conf/search/network.yaml.
     """
     space = _space_of(composer, config.search or {})
     if not space:
-        names = [name for group in ("model", "detector", "rate") if (name := config.names[group])]
-        for name in names or [default_model]:
-            path = composer.find("search", composer.main_link(name) if "+" in name else name)
-            space |= _space_of(composer, read_yaml(path)) if path else {}
-        if not space and is_network:
-            space = _space_of(composer, {"use": "network"})
+        named = {slot: name for slot in SLOTS if (name := config.names[slot])}
+        names, searched = list(named.values()), set()
+        for slot, name in (named or {"model": default_model}).items():
+            if path := composer.find("search", composer.main_link(name) if "+" in name else name):
+                space |= _space_of(composer, read_yaml(path))
+                searched.add(slot)
+        if set(networks) - searched:
+            space = _space_of(composer, {"use": "network"}) | space
         if not space:
             name = (names or [default_model])[-1]
             raise FpcgError(

@@ -46,6 +46,8 @@ class TrackEpochs(Checkpoint):
         self.artifact = artifact
         self.prefix = prefix
         self.is_verbose = is_verbose
+        self.women: set[str] = set()
+        """Those whom the weights have learned from."""
         self._bar: tqdm | None = None
         self._unsaid: dict[str, float] = {}
         self._next_save_s = 0.0
@@ -88,6 +90,9 @@ class TrackEpochs(Checkpoint):
             if trainer.is_global_zero:
                 self.tracker.sync(Path(self.artifact).parent.name)
             self._next_save_s = time.monotonic() + _SAVE_EVERY_S
+
+    def on_save_checkpoint(self, _: Trainer, __: LightningModule, checkpoint: dict[str, Any]) -> None:
+        checkpoint["women"] = sorted(self.women)
 
     def on_fit_end(self, trainer: Trainer, _: LightningModule) -> None:
         if self._bar is not None:

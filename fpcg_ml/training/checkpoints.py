@@ -1,18 +1,25 @@
 """Finding and checking the checkpoint that a training goes on from."""
 
 import pickle
+from collections.abc import Iterator
+from collections.abc import Set as AbstractSet
+from itertools import chain
 from pathlib import Path
 from typing import Any
 
 import torch
+from mlflow.entities import Run
 
 from fpcg_ml.errors import FpcgError
 from fpcg_ml.tracking.choice import is_dev_run
-from fpcg_ml.tracking.store import Store
+from fpcg_ml.tracking.processes import say
+from fpcg_ml.tracking.store import PARENT_TAG, Store
 from fpcg_ml.tracking.tracker import Tracker
 from fpcg_ml.training.settings import Settings
 
 CHECKPOINT = "checkpoints/last.ckpt"
+_OF_THE_LENGTH = {"trainer.max_epochs", "trainer.max_steps", "trainer.max_time"}
+_MOST_TOLD = 5
 
 
 def has_artifact(store: Store, run_id: str, artifact: str) -> bool:
@@ -32,7 +39,7 @@ def read_checkpoint(path: Path) -> dict[str, Any]:
 def find_checkpoint(tracker: Tracker, artifact: str, resume: str | None, same_stage: str) -> Path | None:
     """An earlier attempt's at this very run, or else the one that `resume` names.
 
-    `same_stage` is the MLflow filter that `latest` chooses among.
+    `same_stage` is the MLflow filter that `latest`, or the name of a sweep, chooses among.
     """
     store = tracker.store
     if tracker.is_reopened and has_artifact(store, tracker.run_id, artifact):
@@ -41,18 +48,47 @@ def find_checkpoint(tracker: Tracker, artifact: str, resume: str | None, same_st
         return None
     if resume.endswith(".ckpt") or Path(resume).is_file():
         return Path(resume)
-    runs = (
-        (r for r in store.runs(same_stage) if not is_dev_run(r))
-        if resume == "latest"
-        else [store.find_run(resume)]
-    )
-    run_id = next((run.info.run_id for run in runs if has_artifact(store, run.info.run_id, artifact)), None)
-    if run_id is None:
+    own, candidates = store.find_run(tracker.run_id), _candidates(store, resume, same_stage)
+    runs = (run for run, is_named in candidates if is_named or _is_same_repeat(run, own))
+    run = next((run for run in runs if has_artifact(store, run.info.run_id, artifact)), None)
+    if run is None:
         if artifact != CHECKPOINT:  # that run stopped before it came to this slot
             return None
-        raise FpcgError(f"resume={resume} finds no checkpoint of this model. Each epoch leaves one.")
-    tracker.set_tags({"resumed_from": run_id})
-    return store.download(run_id, artifact, tracker.artifacts)
+        repeat = ", fold and seed" * (PARENT_TAG in own.data.tags)
+        raise FpcgError(f"resume={resume} finds no checkpoint of this model{repeat}. Each epoch leaves one.")
+    before, now = run.data.params, own.data.params
+    changed = sorted(key for key in before.keys() & now.keys() - _OF_THE_LENGTH if before[key] != now[key])
+    told = ", ".join(f"{key}={before[key]}" for key in sorted(changed, key=len)[:_MOST_TOLD])
+    warning = f" Warning: unlike this run, it had {told}." * bool(changed)
+    say(f"Resuming {run.info.run_name} ({run.info.run_id[:8]}).{warning}")
+    tracker.set_tags({"resumed_from": run.info.run_id})
+    return store.download(run.info.run_id, artifact, tracker.artifacts)
+
+
+def _candidates(store: Store, resume: str, same_stage: str) -> Iterator[tuple[Run, bool]]:
+    """Newest first, and whether `resume` names that very run. A sweep stands for its runs."""
+    if resume == "latest":
+        return ((run, False) for run in store.runs(same_stage) if not is_dev_run(run))
+    named = store.find_run(resume)
+    children = store.runs(same_stage, f"tags.`{PARENT_TAG}` = '{named.info.run_id}'")
+    return chain([(named, True)], ((run, False) for run in children))
+
+
+def _is_same_repeat(run: Run, own: Run) -> bool:
+    """A fold goes on from the same fold, and each seed of a sweep from the same seed."""
+    keys = ("protocol.fold", "seed") if PARENT_TAG in own.data.tags else ("protocol.fold",)
+    return all(run.data.params.get(key) == own.data.params.get(key) for key in keys)
+
+
+def women_of(path: Path, tested: AbstractSet[str]) -> set[str]:
+    """Those whom a checkpoint has learned from. Raises FpcgError if any of them is `tested` now."""
+    heard = set(read_checkpoint(path).get("women", ()))  # the first release kept none
+    if again := heard & tested:
+        raise FpcgError(
+            f"The checkpoint has learned from {len(again)} of the women who are tested here. "
+            "Resume with the first run's data and protocol, or name another run in resume=."
+        )
+    return heard
 
 
 def stored_optimizer(path: Path, asked: Settings) -> Settings:

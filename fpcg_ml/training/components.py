@@ -24,7 +24,8 @@ def entries(group: str, config: Settings | None) -> dict[str, Settings]:
     found: dict[str, Settings] = {}
     for name, entry in config.items():
         if not isinstance(entry, Mapping | None):
-            raise FpcgError(f"{group}.{name} belongs to no _target_. Choose one with {group}=NAME.")
+            top = group.partition(".")[0]
+            raise FpcgError(f"{group}.{name} belongs to no _target_. Choose one with {top}=NAME.")
         found |= entries(f"{group}.{name}", entry)
     return found
 
@@ -56,6 +57,8 @@ def build(place: str, entry: Settings, *first: Any, **offered: Any) -> Any:
         given = hydra.utils.instantiate(arguments_of(place, entry), _convert_="all")
         taken = {key: value for key, value in offered.items() if key in parameters_of(entry)}
         arguments = given | {key: value for key, value in taken.items() if given.get(key) is None}
+        if place == "loss" and entry["_target_"].startswith("torch."):
+            arguments = _with_tensors(arguments)
         if first or (isinstance(target, type) and not entry.get("_partial_")):
             return target(*first, **arguments)
         return partial(target, **arguments)
@@ -63,6 +66,14 @@ def build(place: str, entry: Settings, *first: Any, **offered: Any) -> Any:
         raise
     except Exception as error:
         raise FpcgError(f"Bad {place} settings: {' '.join(str(error).split())[:300]}") from error
+
+
+def _with_tensors(arguments: dict[str, Any]) -> dict[str, Any]:
+    """Torch's losses take their weights as tensors, which YAML cannot write."""
+    import torch
+
+    plain = [key for key in ("weight", "pos_weight") if isinstance(arguments.get(key), int | float | list)]
+    return arguments | {key: torch.tensor(arguments[key], dtype=torch.float32) for key in plain}
 
 
 def build_all(group: str, config: Settings | None, **offered: Any) -> list[Any]:

@@ -2,26 +2,38 @@
 
 from typing import Any
 
-from torch import nn
-
 from fpcg_ml.errors import FpcgError
 from fpcg_ml.tracking.processes import say
 from fpcg_ml.tracking.user_code import users_errors
 from fpcg_ml.training.tasks.base import Batch, Task
 from fpcg_ml.training.tasks.beats import BeatsTask
 
-_RESHAPING = ("View", "UnsafeView", "Squeeze", "Unsqueeze", "Transpose", "Permute", "Slice", "Clone")
+_KEEPING_THE_RANGE = (
+    *("View", "UnsafeView", "Squeeze", "Unsqueeze", "Transpose", "Permute", "Slice", "Select", "Clone"),
+    *("Upsample", "Expand", "Repeat", "AvgPool", "MaxPool", "Adaptive", "Mean", "ConstantPad", "ToCopy"),
+)
+_SQUASHING = {"Sigmoid": "sigmoid", "Softmax": "softmax", "LogSoftmax": "softmax", "LogSigmoid": "sigmoid"}
+_ON_PROBABILITIES = {"l1loss", "mseloss", "smoothl1loss", "huberloss", "bceloss", "binarycrossentropy"}
+_ON_CLASSES = {"crossentropyloss", "crossentropy", "nllloss"}
+_FOR_DETECTORS = {"bcewithlogitsloss", "binarycrossentropywithlogits", "bceloss", "binarycrossentropy"}
 
 
 def check_loss(loss: Any, slot: str) -> None:
-    """Refuse a loss of torch's that would run in this slot, and teach nonsense."""
-    if slot == "detector" and isinstance(loss, nn.L1Loss | nn.MSELoss | nn.BCELoss):
+    """Refuse a loss of torch's, as a class or a function, that would run in this slot and teach nonsense."""
+    maker = getattr(loss, "func", type(loss))
+    if not getattr(maker, "__module__", "").startswith("torch."):
+        return
+    name = maker.__name__
+    kind = name.replace("_", "").lower()
+    if slot == "detector" and kind in _ON_PROBABILITIES:
         raise FpcgError(
-            f"A detector returns logits, and {type(loss).__name__} would take them for probabilities. "
+            f"A detector returns logits, and {name} would take them for probabilities. "
             "Use loss=bce, or a loss of your own that applies the sigmoid first."
         )
-    if slot != "detector" and isinstance(loss, nn.BCEWithLogitsLoss | nn.BCELoss):
-        raise FpcgError(f"{type(loss).__name__} is for a detector. For a {slot}, use loss=l1 or loss=mse.")
+    if slot == "detector" and kind in _ON_CLASSES:
+        raise FpcgError(f"{name} chooses among classes, and a detector gives one logit. Use loss=bce.")
+    if slot != "detector" and kind in _FOR_DETECTORS | _ON_CLASSES:
+        raise FpcgError(f"{name} is for a detector. For a {slot}, use loss=l1 or loss=mse.")
 
 
 def rehearse(task: Task, batch: Batch, name: str) -> None:
@@ -35,16 +47,16 @@ def rehearse(task: Task, batch: Batch, name: str) -> None:
     )
     with users_errors(f"{name} fails on {given}"):
         task.rehearse(batch)
-        if isinstance(task, BeatsTask) and _is_a_sigmoid(task.module(batch["x"]).grad_fn):
-            raise FpcgError(f"{name} ends in a sigmoid, but a detector returns logits. Remove the sigmoid.")
+        if isinstance(task, BeatsTask) and (last := _squashing(task.module(batch["x"]).grad_fn)):
+            raise FpcgError(f"{name} ends in a {last}, but a detector returns logits. Remove the {last}.")
     for part, mode in modes:
         part.training = mode
     if task.not_exportable:
         say(f"{name} will be trained and scored, but is not exportable. {task.not_exportable}")
 
 
-def _is_a_sigmoid(step: Any) -> bool:
-    """Whether the last step of an autograd graph is one, apart from changes of shape."""
-    while step is not None and step.name().startswith(_RESHAPING):
+def _squashing(step: Any) -> str | None:
+    """The sigmoid or softmax that an autograd graph ends in, if any, apart from changes of shape or rate."""
+    while step is not None and step.name().startswith(_KEEPING_THE_RANGE):
         step = step.next_functions[0][0]
-    return step is not None and step.name().startswith("Sigmoid")
+    return None if step is None else _SQUASHING.get(step.name().partition("Backward")[0])

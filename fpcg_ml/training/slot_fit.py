@@ -24,6 +24,7 @@ from fpcg_ml.training.loop import cast
 from fpcg_ml.training.records import Record
 from fpcg_ml.training.rehearsal import check_loss, rehearse
 from fpcg_ml.training.settings import Fit, Recipe, Settings
+from fpcg_ml.training.splits import all_women
 from fpcg_ml.training.tasks.base import Defaults, Setup, Task
 from fpcg_ml.training.tasks.beats import BeatsTask
 from fpcg_ml.training.tasks.canceller import CancellerTask
@@ -33,6 +34,7 @@ from fpcg_ml.training.trainer import Training, train
 from fpcg_ml.training.windows import Feed, Windows
 
 _NO_RECORDING = "No recording is left to train it on"
+_MOST_PADDING = 2.0
 
 
 def make_module(
@@ -96,7 +98,8 @@ def fit_slot(
     if will_train and not is_listed and not has_weights:
         raise FpcgError(f"{name} has no weights. Add {slot} to fit.stages, or give it some with init_from.")
     if will_train and is_listed and _can_learn(task, context, name, has_weights):
-        data = _fed(data, task, recipe)
+        data, parts = _fed(data, task, recipe), data.split()
+        task.women = all_women(parts["train"] + parts["val"])
         training = Training(
             task,
             recipe,
@@ -106,6 +109,7 @@ def fit_slot(
             fitted,
             has_weights or not task.needs_training,
             context.recipe.asked_of_optimizer,
+            all_women(parts["test"]),
         )
         is_shared = context.share and slot == "model" and data.cache_dir
         if recipe.fit.keep_start and not has_weights:
@@ -176,7 +180,7 @@ def _can_learn(task: Task, context: FitContext, name: str, has_weights: bool) ->
     ) and not is_only_scored
     if was_asked or (task.needs_training and not has_weights):
         advice = " Training needs two women or more, or a test set of its own in test_data=." * (
-            not parts["train"]
+            not (parts["train"] or context.data.test_data)
         )
         raise FpcgError(f"{name} cannot be trained. {obstacle}.{advice}")
     say(f"{name} is evaluated as configured. {obstacle}.")
@@ -201,6 +205,9 @@ def _train(training: Training, data: DataSource, context: FitContext) -> None:
             f"The training recordings hold no window that {name} can learn from. See 'fpcg inspect'."
         )
     draws = loader.dataset.draws if isinstance(loader.dataset, Windows) else None
+    window_s, longest_s = training.recipe.fit.window_s or 0, max(r.duration_s for r in data.recordings)
+    if task.slides and not draws and window_s > _MOST_PADDING * longest_s:
+        say(f"Warning: fit.window_s is {window_s:g} seconds, and no recording lasts over {longest_s:.3g}.")
     is_augmented = bool(components.entries("augment", training.recipe.augment))
     if draws and draws.extras_only and (is_augmented or not task.reads_extras_only):
         raise FpcgError(

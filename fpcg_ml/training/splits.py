@@ -39,6 +39,10 @@ def women(recording: Recording) -> set[str]:
     return {recording.subject or recording.name, *recording.meta.get("other_subjects", ())}
 
 
+def all_women(recordings: Sequence[Recording]) -> set[str]:
+    return set().union(*map(women, recordings))
+
+
 def count_folds(recordings: Sequence[Recording], protocol: Protocol) -> int:
     """How many fits the protocol takes to test every woman once; 1 if it has a single test set."""
     if protocol.kind not in ("kfold", "loso"):
@@ -64,7 +68,7 @@ def split_recordings(
     if other_source is not None:
         if protocol.kind != "holdout":
             raise FpcgError("test_data is already the test set. Use it with protocol=holdout.")
-        tested = set().union(*map(women, other_source))
+        tested = all_women(other_source)
         recordings = [recording for recording in recordings if not women(recording) & tested]
     elif protocol.kind == "holdout" and all(r.meta.get("split") in PARTS for r in recordings):
         return _checked({part: [r for r in recordings if r.meta["split"] == part] for part in PARTS})

@@ -28,7 +28,13 @@ from fpcg_ml.tracking.user_code import users_errors
 from fpcg_ml.training import components
 from fpcg_ml.training.callback_checks import Configured, checked_callbacks
 from fpcg_ml.training.callbacks import LocalDdp, LogShortRuns, TrackEpochs, TrackerLogger, quiet_lightning
-from fpcg_ml.training.checkpoints import CHECKPOINT, check_checkpoint, find_checkpoint, stored_optimizer
+from fpcg_ml.training.checkpoints import (
+    CHECKPOINT,
+    check_checkpoint,
+    find_checkpoint,
+    stored_optimizer,
+    women_of,
+)
 from fpcg_ml.training.loop import Loop, TruncatedLoop, recipe_names
 from fpcg_ml.training.rate_search import SearchLoop, rate_to_use
 from fpcg_ml.training.settings import Recipe, Settings, check_whole
@@ -54,6 +60,7 @@ class Training:
     start_competes: bool
     asked_of_optimizer: Settings
     """What the user, and not the task, has put in `recipe.optimizer`."""
+    tested_women: set[str]
 
 
 def train(training: Training, loader: DataLoader, validation: DataLoader | None, is_verbose: bool) -> None:
@@ -68,7 +75,9 @@ def train(training: Training, loader: DataLoader, validation: DataLoader | None,
     checkpoint = find_checkpoint(
         tracker, artifact, recipe.resume, f"tags.{training.slot} = '{training.name}'"
     )
+    epochs.women = training.task.women
     if checkpoint:
+        epochs.women |= women_of(checkpoint, training.tested_women)
         kept = stored_optimizer(checkpoint, training.asked_of_optimizer)
         recipe = replace(recipe, optimizer={**(recipe.optimizer or {}), **kept})
     elif finder:

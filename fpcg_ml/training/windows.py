@@ -107,6 +107,12 @@ class Windows(Dataset):
             example = augment(example, rng)
             if not isinstance(example, Example):
                 raise FpcgError(f"The augmentation {augment!r} must return an Example.")
+            parts = (example.signals, example.valid, example.fetal, example.labelled)
+            if len({np.shape(part)[-1:] for part in parts if part is not None}) > 1:
+                raise FpcgError(
+                    f"The augmentation {augment!r} left signals, valid, fetal and labelled of unequal "
+                    "length. Change them together, and move beats_s with them."
+                )
         return example.cut((len(example.valid) - self.samples) // 2, self.samples)
 
     def loader(self, batch_size: int) -> DataLoader:

@@ -62,6 +62,8 @@ def test_every_method_has_a_search_space_of_its_own_settings(group, name):
         ("run detector=tracker detector.before=[nlms]", "has no setting detector.before"),
         ("run data.layer=torch.nn.Linear", "has no setting data.layer"),
         ("run +protocol.fold=3", "protocol=holdout has no fold"),
+        ("run detector.target=mine.Net", "A class is named by _target_"),
+        ("run detector=unet augment.speed.p=0", "Choose one with augment=NAME"),
         ("run trainer.strategy=fsdp", "only trainer.strategy"),
         ("run model=none optimizer=adamw", "nothing trains"),
         ("run model=none resume=latest", "nothing to go on with"),

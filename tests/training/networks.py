@@ -1,5 +1,7 @@
 """A user's modules, losses and metrics, some of them wrong on purpose."""
 
+import dataclasses
+
 import lightning
 import torch
 from torch import nn
@@ -22,6 +24,8 @@ class Energy(nn.Module):
             return logits.tanh().mul_(2)
         wrong = {
             "sigmoid": logits[:, 0].sigmoid()[:, None],
+            "smoothed_sigmoid": nn.functional.interpolate(logits.sigmoid(), scale_factor=2.0),
+            "softmax": torch.cat([logits, -logits], 1).softmax(1)[:, 1:],
             "flat": logits[:, 0],
             "uneven": logits[..., 1:],
             "pair": (logits, None),
@@ -142,3 +146,11 @@ def beat_count(recording, output, offset=0):
 def thread_count(output, target):
     """A loss that tells how many threads train."""
     return torch.get_num_threads() + 1e-4 * output.sigmoid().mean()
+
+
+def halved(example, rng):
+    return dataclasses.replace(example, signals=example.signals[:, ::2])
+
+
+def hopeless(recording, output):
+    return float("inf")

@@ -22,6 +22,11 @@ def weights(run):
     ("mistake", "message"),
     [
         ("detector.shape=sigmoid", "Remove the sigmoid"),
+        ("detector.shape=smoothed_sigmoid", "Remove the sigmoid"),
+        ("detector.shape=softmax", "Remove the softmax"),
+        ("loss._target_=torch.nn.functional.mse_loss", "Use loss=bce"),
+        ("loss._target_=torch.nn.CrossEntropyLoss", "Use loss=bce"),
+        (f"augment._target_={OWN}.halved", "unequal length"),
         ("detector.shape=in_place", "inplace operation"),
         (f"loss._target_={OWN}.unreduced", "one number, such as a mean, and not shape (4, 1, 200)"),
         ("loss=mse", "Use loss=bce"),
@@ -33,6 +38,28 @@ def weights(run):
 def test_a_mistake_in_the_users_code_gets_one_message(project, mistake, message):
     printed = project.fpcg("run", *DETECTOR, "trainer.max_epochs=1", mistake, code=1)
     assert message in printed.splitlines()[-1]
+
+
+def test_what_a_run_leaves_out_or_pads_is_said(project):
+    doubtful = (f"metrics._target_={OWN}.hopeless", "fit.window_s=20", "loss=bce", "loss.pos_weight=5")
+    shared = ("test_data=synthetic_pcg", "test_data.records=1", "test_data.duration_s=8")
+    project.fpcg("run", *DETECTOR, "trainer.max_epochs=1", *doubtful, *shared)
+    assert "hopeless is NaN or infinite on 1 of 1 recordings" in project.stderr
+    assert "no recording lasts over 8" in project.stderr
+    assert "1 of the 4 recordings in data are left out" in project.stderr
+
+
+def test_a_search_takes_in_a_network_beside_a_shipped_stage(project):
+    project.fpcg("tune", *DETECTOR, "model=nlms", "trainer.max_steps=1", "tune.trials=2")
+    first, second = (run.data.params for run in project.runs() if "trial" in run.data.tags)
+    assert first["optimizer.lr"] != second["optimizer.lr"]
+    assert first["model.mu"] != second["model.mu"]
+
+
+def test_runs_that_differ_in_a_loss_of_their_own_are_labelled_by_it(project):
+    for loss in ("seven", "Offset"):
+        project.fpcg("run", *DETECTOR, "trainer.max_epochs=1", f"loss._target_={OWN}.{loss}")
+    assert "loss=seven" in project.fpcg("compare")
 
 
 def test_a_waveform_is_not_trained_as_logits(project):

@@ -71,6 +71,8 @@ class Task(ABC):
         self.module = module
         self.setup = setup
         self.is_trained = False
+        self.women: set[str] = set()
+        """Those whom its training has heard, also before a resume."""
         self.not_exportable: str | None = None
         """Why ONNX cannot hold the module, once that is known."""
 
