@@ -53,7 +53,7 @@ class History:
         if self._heard < _SHORTEST_PAST or not (is_due or (in_use != self.in_use).any()):
             return None
         self.in_use = in_use
-        return _without_knocks(self._past[:, -self._live_for[in_use].min() :])
+        return _without_knocks(self._past[:, -self._live_for[in_use].min() :], in_use)
 
     def solved(self) -> float:
         """Note that the past was used, and give the seconds of it that were new."""
@@ -61,14 +61,17 @@ class History:
         return new_s
 
 
-def _without_knocks(past: np.ndarray) -> np.ndarray:
-    """Centred, and with loud half seconds turned down, so that one knock does not decide the matrix."""
+def _without_knocks(past: np.ndarray, in_use: np.ndarray) -> np.ndarray:
+    """Centred, and with loud half seconds turned down, so that one knock does not decide the matrix.
+
+    Only channels `in_use` count. Beside its silence, all that another one heard before would be a knock.
+    """
     past = past - past.mean(axis=1, keepdims=True)
     frames = past.shape[1] // _LOUDNESS_FRAME
     if frames < 4:
         return past
     framed = past[:, -frames * _LOUDNESS_FRAME :].reshape(len(past), frames, _LOUDNESS_FRAME)
-    power = np.einsum("cft,cft->cf", framed, framed)
+    power = np.einsum("cft,cft->cf", framed, framed)[in_use]
     typical = np.sort(power, axis=1)[:, frames // 2, None]
     excess = np.divide(power, 3 * typical, out=np.ones_like(power), where=typical > 0).max(axis=0)
     return (framed / np.sqrt(np.maximum(excess, 1))[:, None]).reshape(len(past), -1)
