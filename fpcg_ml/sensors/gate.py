@@ -7,6 +7,12 @@ from fpcg_ml.sensors.notices import NoticeLog
 from fpcg_ml.stages import RATE_HZ
 
 _HOP = RATE_HZ // 4
+_STEP = 20
+"""The samples between the loudnesses that show a rhythm. What follows is in such steps."""
+_RHYTHM_STEPS, _LEAST_RHYTHM_STEPS, _TREND_REACH = 250, 150, 10
+_SHORTEST_LAG, _LONGEST_LAG = 13, 75
+_KEPT_SHARE = 0.75
+"""Of the rhythm that lets a channel in, to stay. A separator takes seconds to use it again."""
 
 
 @jit
@@ -27,10 +33,18 @@ class CorrelationGate:
 
     A channel passes if its waveform's correlation with another's reaches `threshold`. Delays and echoes break
     that likeness, so it also passes if its loudness's correlation reaches a `loudness_threshold` above 0.
+    A sensor right over the fetus hears little that the others do. So it also passes if its loudness of the
+    last 5 s has an autocorrelation of a `rhythm_threshold` above 0, at a lag of 40 to 230 bpm. That takes 3 s
+    to tell, and until then all pass.
     """
 
     def __init__(
-        self, names: tuple[str, ...], threshold: float, window_s: float, loudness_threshold: float = 0.0
+        self,
+        names: tuple[str, ...],
+        threshold: float,
+        window_s: float,
+        loudness_threshold: float = 0.0,
+        rhythm_threshold: float = 0.0,
     ) -> None:
         self.notices = NoticeLog()
         self._names = names
@@ -40,12 +54,15 @@ class CorrelationGate:
         self._sums = np.zeros((len(self._thresholds), hops, size, size))
         self._smoothed = np.zeros((len(names), 4))
         self._passing = np.ones(len(names), dtype=bool)
-        self._received = 0
+        self._received, self._rhythm_threshold = 0, float(rhythm_threshold)
+        self._history = np.zeros((len(names), _RHYTHM_STEPS))
+        """A ring of loudnesses, with 0 where there is none."""
 
     def push(self, samples: np.ndarray, valid: np.ndarray) -> np.ndarray | None:
         """Where `samples` (channels, time) pass the gate, in the same shape; None if they all do."""
+        memory = self._sums, self._smoothed, self._history, self._passing
         passes, all_pass = _gate(
-            samples, valid, self._received, self._sums, self._smoothed, self._passing, self._thresholds
+            samples, valid, self._received, *memory, self._thresholds, self._rhythm_threshold
         )
         first, self._received = self._received, self._received + len(valid)
         if all_pass:
@@ -71,8 +88,10 @@ def _gate(
     first: int,
     sums: np.ndarray,
     smoothed: np.ndarray,
+    history: np.ndarray,
     passing: np.ndarray,
     thresholds: np.ndarray,
+    rhythm_threshold: float,
 ) -> tuple[np.ndarray, bool]:
     channels = len(samples)
     passes, all_pass = np.empty(samples.shape, dtype=np.bool_), True
@@ -80,11 +99,19 @@ def _gate(
     for n in range(samples.shape[1]):
         hop = (first + n) // _HOP % sums.shape[1]
         if (first + n) % _HOP == 0:
+            passed = passing.copy()
             _decide(sums, passing, thresholds)
             sums[:, hop] = 0.0
+            steps = -(-(first + n) // _STEP)
+            for row in range(channels if rhythm_threshold else 0):
+                if not passing[row]:
+                    needed = rhythm_threshold * (_KEPT_SHARE if passed[row] else 1.0)
+                    passing[row] = steps < _LEAST_RHYTHM_STEPS or _rhythm(history[row], steps) >= needed
         for row in range(channels):
             passes[row, n] = passing[row]
             all_pass &= passing[row]
+            if (first + n) % _STEP == 0:
+                history[row, (first + n) // _STEP % _RHYTHM_STEPS] = smoothed[row, 3] * valid[n]
         if not valid[n]:
             continue
         for row in range(channels):
@@ -108,6 +135,32 @@ def _loudness(smoothed: np.ndarray, sample: float) -> float:
     smoothed[2] += 0.1 * (above - smoothed[2])
     smoothed[3] += 0.05 * (abs(above - smoothed[2]) - smoothed[3])
     return smoothed[3]
+
+
+@jit
+def _rhythm(ring: np.ndarray, steps: int) -> float:
+    """Of a `ring` that has taken so many `steps`. Each loudness counts against those around it.
+
+    It is the lesser of the autocorrelations at a lag and at twice that lag, so that two knocks are no rhythm.
+    """
+    swings = np.zeros(len(ring))
+    for index in range(len(ring)):
+        around = 1e-300
+        for near in range(max(0, index - _TREND_REACH), min(len(ring), index + _TREND_REACH + 1)):
+            around += ring[(steps + near) % len(ring)]
+        loudness = ring[(steps + index) % len(ring)]
+        if loudness > 0:
+            swings[index] = min(loudness * (2 * _TREND_REACH + 1) / around, 2.0) - 1
+    best = energy = 0.0
+    for swing in swings:
+        energy += swing * swing
+    for lag in range(_SHORTEST_LAG, _LONGEST_LAG):
+        once = twice = 0.0
+        for index in range(lag, len(swings)):
+            once += swings[index] * swings[index - lag]
+            twice += swings[index] * swings[index - 2 * lag] if index >= 2 * lag else 0.0
+        best = max(best, min(once, twice))
+    return best / (energy + 1.0)
 
 
 @jit

@@ -45,6 +45,18 @@ def test_sensors_that_share_loudness_but_no_waveform_pass_the_loudness_gate():
     assert not passed[3].any()
 
 
+def test_a_sensor_that_alone_hears_a_heart_passes_the_rhythm_gate():
+    raw = noise(4)
+    raw[2] *= 0.3 + (np.arange(20_000) % 430 < 80)
+    raw[3, 6000:6100] *= 50  # two knocks are no rhythm
+    raw[3, 6500:6600] *= 50
+    assert not conditioned(raw, loudness_gate=0.5).valid[2000:].any()
+    signals = conditioned(raw, loudness_gate=0.5, rhythm_gate=0.22)
+    assert signals.abdominal[2, 1:].all()
+    assert not signals.abdominal[[0, 1, 3], 3000:].any()
+    assert sorted(notice.message[:3] for notice in signals.notices) == ["Ch1", "Ch2", "Ch4"]
+
+
 def test_sensors_that_share_only_hum_are_signal_loss():
     signals = conditioned(noise(4) + 3 * np.sin(2 * np.pi * 0.06 * np.arange(20_000)))
     assert not signals.valid[3500:].any()
