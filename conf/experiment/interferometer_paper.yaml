@@ -20,7 +20,7 @@ data:
   week: 35
   rhythm: normal+pathological
 
-sensor: {removes_tones: false} # the paper only band-passes
+sensor: {removes_tones: false, removes_ticks: false} # the paper only band-passes
 fit: {window_s: 240.0, truncation_s: 20.0}
 trainer: {max_epochs: 4}
 columns: [snr_out, rmse, sensitivity, ppv, fhr_mae, coverage, ba_within]

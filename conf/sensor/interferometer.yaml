@@ -4,6 +4,7 @@ demodulated: null
 calibration: []
 follow_drift: true
 removes_tones: true
+removes_ticks: true
 about:
   summary: Fibre-optic sensors, as three detectors behind a 3x3 coupler or as demodulated phase.
   citation: Martinek et al., Sensors 17, 890 (2017)

@@ -5,7 +5,9 @@ notch_q: 60.0
 gate: 0.3
 gate_window_s: 2.0
 loudness_gate: 0.5
+rhythm_gate: 0.22
 removes_tones: true
+removes_ticks: true
 about:
   summary: Piezo discs and PVDF films, with a mains notch and a gate against loose sensors.
   model: {with_reference: learned_mask, several_channels: convolutive, one_channel: none}

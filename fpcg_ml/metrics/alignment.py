@@ -36,8 +36,8 @@ def conditioned_truth(recording: Recording, front_end: FrontEnd, samples: int) -
     if recording.layout.sensor != sensor:
         band = {"band_hz": front_end.band_hz} if hasattr(front_end, "band_hz") else {}
         front_end = build_stage("sensor", {"use": sensor, **band}, FrontEnd)
-    if isinstance(front_end, SoundFrontEnd):  # the notch would hear other tones here than in the mixture
-        front_end = replace(front_end, removes_tones=False, prime_s=0.0)
+    if isinstance(front_end, SoundFrontEnd):  # it would clean the truth otherwise than the mixture
+        front_end = replace(front_end, removes_tones=False, removes_ticks=False, prime_s=0.0)
     alone = Recording(recording.truth.fetal[None], Layout(recording.layout.fs, ("fetal",), (0,), (), sensor))
     fetal = condition(alone, front_end).abdominal[0][:samples]
     return np.pad(fetal, (0, samples - len(fetal)))

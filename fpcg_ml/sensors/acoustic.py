@@ -7,10 +7,10 @@ import numpy as np
 from fpcg_ml.recording import Layout
 from fpcg_ml.sensors.conditioning import Conditioner
 from fpcg_ml.sensors.resample import LOOKAHEAD_S
-from fpcg_ml.sensors.sound import SoundFrontEnd, ToneRemoval
+from fpcg_ml.sensors.sound import Cleaning, SoundFrontEnd
 from fpcg_ml.stages import Signals
 
-_State = tuple[np.ndarray, Conditioner, ToneRemoval]
+_State = tuple[np.ndarray, Conditioner, Cleaning]
 
 
 @dataclass(frozen=True)
@@ -25,9 +25,9 @@ class AcousticFrontEnd(SoundFrontEnd):
 
     def start(self, layout: Layout) -> _State:
         rows = np.array(layout.abdominal + layout.thoracic)
-        conditioner = Conditioner(layout.fs, len(layout.abdominal), len(layout.thoracic), self.band_hz)
-        return rows, conditioner, ToneRemoval(self, len(rows))
+        conditioner = Conditioner.of(layout, self.band_hz, is_sound=True)
+        return rows, conditioner, Cleaning(self, len(rows))
 
     def process(self, state: _State, raw: np.ndarray, final: bool = False) -> Signals:
-        rows, conditioner, tones = state
-        return tones.push(conditioner.push(raw.take(rows, axis=0), final), final)
+        rows, conditioner, cleaning = state
+        return cleaning.push(conditioner.push(raw.take(rows, axis=0), final), final)

@@ -1,19 +1,22 @@
 """What every front end ends with: fill the gaps, resample to 1 kHz, band-pass."""
 
+import math
+from collections.abc import Sequence
 from functools import lru_cache
+from typing import Self
 
 import numpy as np
 
 from fpcg_ml.errors import FpcgError
 from fpcg_ml.kernels.biquad import filter_sections
-from fpcg_ml.kernels.jit import jit
+from fpcg_ml.recording import Layout
+from fpcg_ml.sensors.gaps import GapFiller
+from fpcg_ml.sensors.notices import NoticeLog
 from fpcg_ml.sensors.resample import Resampler
 from fpcg_ml.stages import RATE_HZ, Signals
 
 MIN_RATE_HZ = 100.0
 MAX_RATE_HZ = 400_000.0
-_LARGEST_SAMPLE = 1e30
-_LONG_GAP_S = 0.05
 
 
 @lru_cache(maxsize=64)
@@ -40,51 +43,63 @@ def butterworth(low_hz: float, high_hz: float, order: int = 2) -> np.ndarray:
 
 
 class Conditioner:
-    """The state of one stream whose first `abdominal` rows are followed by `thoracic` ones."""
+    """The state of one stream whose first `abdominal` rows are followed by `thoracic` ones.
 
-    def __init__(self, fs: float, abdominal: int, thoracic: int, band_hz: tuple[float, float]) -> None:
+    A warning gives the name, from `names`, of a channel that the `GapFiller` leaves out.
+    """
+
+    def __init__(
+        self,
+        fs: float,
+        abdominal: int,
+        thoracic: int,
+        band_hz: tuple[float, float],
+        names: Sequence[str] = (),
+        is_sound: bool = False,
+    ) -> None:
         if not MIN_RATE_HZ <= fs <= MAX_RATE_HZ:
             raise FpcgError(
                 f"The sampling rate is {fs:g} Hz, and heart signals need {MIN_RATE_HZ:g} to "
                 f"{MAX_RATE_HZ:,.0f} Hz. If the file states a wrong rate, give the true one with --fs."
             )
         channels = abdominal + thoracic
-        self._abdominal = abdominal
-        self._long_gap = _LONG_GAP_S * fs
-        self._gaps = np.tile([0.0, 0.0, np.inf], (channels, 1))
+        self._fs, self._abdominal = fs, abdominal
+        self._names = names or [f"Channel {row + 1}" for row in range(channels)]
+        self._received, self._notices = 0, NoticeLog()
+        self._gaps = GapFiller(fs, channels, abdominal, is_sound, from_zero=True)
         self._resampler = Resampler(fs, RATE_HZ, channels)
         self._sections = butterworth(*band_hz)
         self._memory = np.zeros((channels, len(self._sections), 2))
 
+    @classmethod
+    def of(cls, layout: Layout, band_hz: tuple[float, float], is_sound: bool, per_sensor: int = 1) -> Self:
+        """For the sensors of a layout, each of which has so many of its channels."""
+        names = [layout.names[row] for row in layout.abdominal + layout.thoracic][::per_sensor]
+        abdominal = len(layout.abdominal) // per_sensor
+        return cls(layout.fs, abdominal, len(names) - abdominal, band_hz, names, is_sound)
+
     def resample(self, rows: np.ndarray, final: bool = False) -> tuple[np.ndarray, np.ndarray]:
-        """`rows` (channels, time) at 1 kHz, starting from 0 and without gaps, and where all were present."""
-        filled, valid = _fill_gaps(np.ascontiguousarray(rows), self._gaps, self._long_gap)
+        """`rows` (channels, time) at 1 kHz, starting from 0 and without gaps, and where they count."""
+        filled, valid, absent = self._gaps.push(rows)
+        if absent is not None:
+            self._warn(absent & valid)
+        self._received += len(valid)
         return self._resampler.push(filled, valid, final)
+
+    def _warn(self, is_left_out: np.ndarray) -> None:
+        every = math.ceil(self._fs / 4)
+        for n in range(-self._received % every, is_left_out.shape[1], every):
+            for row in np.flatnonzero(is_left_out[:, n]).tolist():
+                text = (
+                    f"{self._names[row]} gives no samples, and the others go on without it. Check its link."
+                )
+                self._notices.add("missing_channel", text, (self._received + n) / self._fs)
 
     def filter(self, samples: np.ndarray, valid: np.ndarray) -> Signals:
         """Band-pass what `resample` gave."""
         passed = filter_sections(self._sections, samples, self._memory)
-        return Signals(passed[: self._abdominal], passed[self._abdominal :], passed[:0], valid)
+        count = self._abdominal
+        return Signals(passed[:count], passed[count:], passed[:0], valid, self._notices.take())
 
     def push(self, rows: np.ndarray, final: bool = False) -> Signals:
         return self.filter(*self.resample(rows, final))
-
-
-@jit
-def _fill_gaps(rows: np.ndarray, memory: np.ndarray, long_gap: float) -> tuple[np.ndarray, np.ndarray]:
-    """Hold the last value through a gap. `memory` is (channels, 3): last value, offset, gap length."""
-    filled = np.empty(rows.shape)
-    valid = np.ones(rows.shape[1], dtype=np.bool_)
-    for channel in range(rows.shape[0]):
-        last, offset, missing = memory[channel, 0], memory[channel, 1], memory[channel, 2]
-        for n in range(rows.shape[1]):
-            if abs(rows[channel, n]) < _LARGEST_SAMPLE:
-                if missing > long_gap:  # resume without a step, which would ring like a beat
-                    offset = rows[channel, n] - last
-                last, missing = rows[channel, n] - offset, 0.0
-            else:
-                valid[n] = False
-                missing += 1
-            filled[channel, n] = last
-        memory[channel, 0], memory[channel, 1], memory[channel, 2] = last, offset, missing
-    return filled, valid

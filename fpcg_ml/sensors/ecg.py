@@ -49,7 +49,7 @@ class EcgFrontEnd(FrontEnd):
 
     def start(self, layout: Layout) -> _State:
         rows = np.array(layout.abdominal + layout.thoracic)
-        conditioner = Conditioner(layout.fs, len(layout.abdominal), len(layout.thoracic), self.band_hz)
+        conditioner = Conditioner.of(layout, self.band_hz, is_sound=False)
         opening = (np.empty((len(rows), 0)), np.empty(0, dtype=bool)) if self.prime_s else None
         return _State(rows, conditioner, MainsNotch(len(rows), self.notch_q, self.mains_hz), opening)
 

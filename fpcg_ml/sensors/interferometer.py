@@ -13,7 +13,7 @@ from fpcg_ml.sensors.conditioning import Conditioner, butterworth
 from fpcg_ml.sensors.coupler import Coupler
 from fpcg_ml.sensors.demodulation import BLOCK_S, Demodulator
 from fpcg_ml.sensors.resample import LOOKAHEAD_S
-from fpcg_ml.sensors.sound import SoundFrontEnd, ToneRemoval
+from fpcg_ml.sensors.sound import Cleaning, SoundFrontEnd
 from fpcg_ml.stages import Signals
 
 
@@ -24,7 +24,7 @@ class _InterferometerState:
     unwrapping: np.ndarray
     conditioner: Conditioner
     splitter: BreathingSplitter
-    tones: ToneRemoval
+    cleaning: Cleaning
     empty: Signals
 
 
@@ -58,7 +58,7 @@ class InterferometerFrontEnd(SoundFrontEnd):
         rows = np.array(layout.abdominal + layout.thoracic)
         per_sensor = self._channels_per_sensor(layout)
         abdominal, thoracic = len(layout.abdominal) // per_sensor, len(layout.thoracic) // per_sensor
-        conditioner = Conditioner(layout.fs, abdominal, thoracic, self.band_hz)
+        conditioner = Conditioner.of(layout, self.band_hz, is_sound=True, per_sensor=per_sensor)
         detectors = rows.reshape(-1, 3) if per_sensor == 3 else np.empty((0, 3), dtype=int)
         if self.calibration and len(self.calibration) != len(detectors):
             raise FpcgError(
@@ -75,8 +75,8 @@ class InterferometerFrontEnd(SoundFrontEnd):
         nothing = np.empty((abdominal + thoracic, 0))
         empty = Signals(nothing[:abdominal], nothing[abdominal:], nothing, np.empty(0, dtype=bool))
         unwrapping = np.tile([np.nan, 0.0, 1.0], (len(rows), 1))
-        splitter, tones = BreathingSplitter(len(nothing)), ToneRemoval(self, len(nothing))
-        return _InterferometerState(rows, demodulators, unwrapping, conditioner, splitter, tones, empty)
+        splitter, cleaning = BreathingSplitter(len(nothing)), Cleaning(self, len(nothing))
+        return _InterferometerState(rows, demodulators, unwrapping, conditioner, splitter, cleaning, empty)
 
     def _channels_per_sensor(self, layout: Layout) -> int:
         counts = (len(layout.abdominal), len(layout.thoracic))
@@ -103,9 +103,10 @@ class InterferometerFrontEnd(SoundFrontEnd):
         sounds, breathing, valid = state.splitter.push(*state.conditioner.resample(phase, final), final)
         passed = state.conditioner.filter(sounds, valid)
         notices = [notice for demodulator in state.demodulators for notice in demodulator.notices.take()]
+        notices += passed.notices
         notices.sort(key=lambda notice: notice.time_s)
         signals = Signals(passed.abdominal, passed.thoracic, breathing, valid, tuple(notices))
-        return state.tones.push(signals, final)
+        return state.cleaning.push(signals, final)
 
 
 @jit

@@ -7,6 +7,8 @@ from fpcg_ml.sensors.tone_search import FRAME, Pauses
 from fpcg_ml.stages import RATE_HZ
 
 _CHECK_EVERY, _EARLY_CHECK_EVERY = RATE_HZ, RATE_HZ // 2
+_IDLE_CHECK_EVERY, _IDLE_FROM = 2 * RATE_HZ, 8 * RATE_HZ
+"""Most streams have no tone, and are worth fewer checks."""
 _MOST_TONES = 16
 _STEP = 2 * np.pi * 0.8 / RATE_HZ
 """Of a notch that is 0.8 Hz wide."""
@@ -16,6 +18,7 @@ _YOUNG_STEPS = 6.0
 _PITCH_GAIN = 0.5
 _LOUDNESS_STEP, _LOUD_ABOVE_QUIET = 1 / 15, 2.0
 _QUIET_RISE, _QUIET_FALL = 1.003, 0.996
+_WORSE_STEP, _WORSE_ABOVE, _RELEASE = 1 / 60, 3.0, 0.97
 
 
 class ToneNotch:
@@ -28,14 +31,15 @@ class ToneNotch:
         h <- (h + step * trust * (e[n] - e[n - 2]) / (1 - exp(-2 j w))) exp(j w)
 
     The difference keeps breathing out. `trust` falls as a channel gets louder than in its pauses, so a
-    heart sound hardly rings in the notch. w follows the phase of h. With no tone, samples pass untouched.
+    heart sound hardly rings in the notch. w follows the phase of h. h fades at once where it only adds
+    sound. With no tone, samples pass untouched.
     """
 
     def __init__(self, channels: int, first_check: int = 0) -> None:
         self._first_check, self._received = first_check, 0
         self._changes = np.zeros((channels, FRAME), dtype=np.float32)
-        self._memory = np.zeros((channels, 4))
-        """The last two outputs, the present loudness and that of the pauses."""
+        self._memory = np.zeros((channels, 8))
+        """The last two outputs, their loudness now and in the pauses, and four values for `_is_worse`."""
         self._radians, self._ages = np.empty(0), np.empty(0)
         self._phasors = np.empty((0, channels), dtype=np.complex128)
 
@@ -43,7 +47,9 @@ class ToneNotch:
         """Finite `samples` (channels, time) without their tones. Nothing adapts where `valid` is false."""
         output, done = np.array(samples, order="C"), 0
         while done < len(valid):
-            every = _EARLY_CHECK_EVERY if self._received < FRAME else _CHECK_EVERY
+            is_idle = self._received >= _IDLE_FROM and not len(self._radians)
+            every = _IDLE_CHECK_EVERY if is_idle else _CHECK_EVERY
+            every = _EARLY_CHECK_EVERY if self._received < FRAME else every
             count = min(len(valid) - done, every - self._received % every)
             self._cancel(output, valid, done, done + count)
             done, self._received = done + count, self._received + count
@@ -80,7 +86,7 @@ class ToneNotch:
             is_new = (np.abs(self._radians - radians) >= pauses.resolution_radians).all()
             if is_new and len(self._radians) < _MOST_TONES:
                 self._add(radians, pauses.phasors(radians) / _change_gain(radians))
-                self._memory[:, 2:] = pauses.usual_powers[:, None]
+                self._memory[:, 2:4] = pauses.usual_powers[:, None]
 
     def _add(self, radians: float, phasors: np.ndarray) -> None:
         self._radians = np.append(self._radians, radians)
@@ -112,7 +118,8 @@ def _cancel(
     for n in range(start, stop):
         column = (at + n) % FRAME
         for channel in range(len(samples)):
-            rest, change = samples[channel, n], 0.0
+            heard = rest = samples[channel, n]
+            change = 0.0
             if len(radians) and rest:
                 # Filler has no tone in it, and a channel that is switched off stays silent.
                 rest = rest if valid[n] else memory[channel, 0]
@@ -130,6 +137,9 @@ def _cancel(
                 memory[channel, 2], memory[channel, 3] = loudness, quiet
                 pushes[channel] = change * min(1.0, _LOUD_ABOVE_QUIET * quiet / loudness)
                 weights[channel] = 1 / quiet
+                if _is_worse(heard, change, memory[channel, 4:]):
+                    for tone in range(len(radians)):
+                        phasors[tone, channel] *= _RELEASE
         for tone in range(len(radians)):
             turn = complex(np.cos(radians[tone]), np.sin(radians[tone]))
             step = max(_STEP, _YOUNG_STEPS / ages[tone])
@@ -141,6 +151,15 @@ def _cancel(
                 phasors[tone, channel] = (phasor + push) * turn
             radians[tone] += _PITCH_GAIN * step * slip / size
             ages[tone] += 1
+
+
+@jit(inline="always")
+def _is_worse(sample: float, output_change: float, memory: np.ndarray) -> bool:
+    """Whether the output has become far louder than the input, as when a tone has stopped."""
+    change, memory[1], memory[0] = sample - memory[1], memory[0], sample
+    memory[2] += _WORSE_STEP * (change**2 - memory[2])
+    memory[3] += _WORSE_STEP * (output_change**2 - memory[3])
+    return memory[3] > _WORSE_ABOVE * memory[2]
 
 
 @jit(inline="always")

@@ -139,5 +139,5 @@ def test_a_real_adult_alone_shows_no_rate_with_a_chest_sensor_and_an_array(real_
 
 
 def test_the_trace_ends_soon_after_a_fetus_falls_silent(real_data):
-    recordings = array_beam._cases(real_data)["fetus falls silent"][15:]
+    recordings = array_beam._cases(real_data)["fetus falls silent"]
     assert array_beam._scores(recordings, steers_beam=True)["false_rate"] < 6

@@ -2,12 +2,14 @@ import numpy as np
 import pytest
 from scipy.signal import butter, sosfilt
 
+from fpcg_ml.catalog import build_stage
 from fpcg_ml.errors import FpcgError
 from fpcg_ml.extractors.bandpass import BandPass
 from fpcg_ml.extractors.scaling import ReferenceScaler
+from fpcg_ml.recording import Layout
 from fpcg_ml.sensors.conditioning import Conditioner
 from fpcg_ml.sensors.resample import LOOKAHEAD_S, Resampler
-from fpcg_ml.stages import Signals
+from fpcg_ml.stages import FrontEnd, Signals
 
 RATES_HZ = [100, 333, 500, 2048, 8000, 44100, 50000.00000000001]
 
@@ -60,6 +62,28 @@ def test_a_gap_is_marked_and_a_step_across_it_does_not_ring(missing):
     assert not signals.abdominal.any()
     assert not signals.valid[1000:1500].any()
     assert signals.valid.sum() >= 1998
+
+
+def test_a_short_gap_in_sound_ends_without_a_click():
+    samples = np.sin(2 * np.pi * 12.5 * np.arange(2000) / 1000)[None]
+    samples[:, 1000:1020] = np.nan
+    sound, ecg = (
+        Conditioner(1000, 1, 0, (0.75, 400), is_sound=each).resample(samples)[0] for each in (True, False)
+    )
+    assert np.abs(np.diff(sound)).max() < 0.1 < 0.9 < np.abs(np.diff(ecg)).max()
+    np.testing.assert_allclose(sound[:, 1300:], samples[:, 1300:], atol=1e-6)
+
+
+@pytest.mark.parametrize("sensor", ["acoustic", "piezo", "interferometer", "ecg"])
+@pytest.mark.parametrize("chunk", [77, 6000])
+def test_the_others_go_on_without_a_missing_chest_but_not_without_the_abdomen(sensor, chunk):
+    front_end = build_stage("sensor", sensor, FrontEnd)
+    state = front_end.start(Layout(1000, ("belly", "chest"), (0,), (1,), sensor))
+    raw = 0.1 * np.random.default_rng(0).standard_normal((2, 6000))
+    raw[1, 1000:4000] = raw[0, 4500:] = np.nan
+    signals = Signals.join([front_end.process(state, raw[:, n : n + chunk]) for n in range(0, 6000, chunk)])
+    np.testing.assert_array_equal(np.flatnonzero(np.diff(signals.valid)), [999, 1999, 4499])
+    assert [(n.code, n.message[:5], n.time_s) for n in signals.notices] == [("missing_channel", "chest", 2.0)]
 
 
 @pytest.mark.parametrize("fs", [1.0, 1e7])

@@ -13,7 +13,7 @@ from fpcg_ml.sensors.acoustic import AcousticFrontEnd
 from fpcg_ml.sensors.tones import ToneNotch
 from fpcg_ml.simulate.real_paths import chest_array_files, read_chest_array
 from fpcg_ml.stages import FrontEnd, Signals
-from fpcg_ml.studies import tone_notch
+from fpcg_ml.studies import interference
 
 TIME_S = np.arange(20_000) / 1000
 VALID = np.ones(len(TIME_S), dtype=bool)
@@ -66,6 +66,11 @@ def test_a_tone_that_comes_and_goes_is_followed():
     assert not left[:, :5000].any()
     assert left[:, 9000:11_000].std() < 0.03
     np.testing.assert_array_equal(left[:, 18_000:], 0)
+
+
+def test_a_tone_that_stops_is_not_played_on():
+    left = left_of(100 * tone(73) * (TIME_S < 10), noise())
+    assert np.abs(left[:, 10_700:]).max() < 0.1
 
 
 def test_a_gap_teaches_nothing_and_a_silent_channel_stays_silent():
@@ -130,6 +135,6 @@ def test_the_tones_of_a_real_sensor_go(real_data):
 
 
 def test_the_study_finds_the_fetus_under_hum(real_data):
-    metrics = tone_notch.run(1, root=str(real_data)).metrics
+    metrics = interference.run(1, root=str(real_data)).metrics
     assert metrics["test/fan/plain_f1"] < 40
-    assert min(metrics[f"test/{case}/notch_f1"] for case in ("faint_hum", "loud_hum", "fan")) > 85
+    assert min(metrics[f"test/{case}/cleaned_f1"] for case in ("faint_hum", "loud_hum", "fan")) > 85

@@ -1,4 +1,4 @@
-"""What hum and machines cost on real paths, without and with the tone notch: the table of docs/sensors.md."""
+"""What hum, machines and ticks cost on real paths, unless they are removed: the table of docs/sensors.md."""
 
 import math
 from collections.abc import Callable
@@ -40,6 +40,11 @@ def _pump(rng: _Rng, time_s: np.ndarray) -> np.ndarray:
     return strokes * np.sin(2 * np.pi * rng.uniform(25, 70) * time_s)
 
 
+def _ticks(rng: _Rng, time_s: np.ndarray) -> np.ndarray:
+    """One sample each, at a fetal rate."""
+    return np.diff(np.floor(rng.uniform(1.9, 2.8) * time_s), prepend=-1.0)
+
+
 _CASES = {
     "nothing": (_hum, -math.inf),
     "faint_hum": (_hum, -10.0),
@@ -47,6 +52,7 @@ _CASES = {
     "fan": (_fan, 0.0),
     "two_fans": (_two_fans, -10.0),
     "pump": (_pump, -10.0),
+    "ticks": (_ticks, -6.0),
 }
 """Each sound, and its level in dB over all that the abdominal sensor hears of the adult."""
 
@@ -62,20 +68,20 @@ def run(records: int = 90, seed: int = 0, root: str | None = None) -> StudyResul
     metrics: dict[str, float] = {}
     for case, (sound, level_db) in tqdm(_CASES.items(), disable=None):
         recordings = [_with_sound(rng, recording, sound, level_db) for recording in plain]
-        for name, removes_tones in (("plain", False), ("notch", True)):
-            front_end = {"use": "acoustic", "removes_tones": removes_tones}
+        for name, removes in (("plain", False), ("cleaned", True)):
+            front_end = {"use": "acoustic", "removes_tones": removes, "removes_ticks": removes}
             scores = timed_scores(build_pipeline(plain[0].layout, front_end=front_end), recordings)
             metrics |= {f"test/{case}/{name}_{key}": value for key, value in scores.items()}
             rows.append({"case": case, "front end": name} | scores)
-    return StudyResult(metrics, {"tones": rows}, origin="mixed")
+    return StudyResult(metrics, {"interference": rows}, origin="mixed")
 
 
 def _with_sound(
     rng: _Rng, recording: Recording, sound: Callable[[_Rng, np.ndarray], np.ndarray], level_db: float
 ) -> Recording:
-    """The chest, which is the first channel, hears it more faintly and at another moment."""
+    """The chest, which is the first channel, hears it more faintly and at another moment, or no tick."""
     added = noise.unit_rms(sound(rng, np.arange(-20, recording.signals.shape[1]) / RATE_HZ))
-    chest = rng.uniform(0.2, 1) * np.roll(added, rng.integers(20))
+    chest = (sound is not _ticks) * rng.uniform(0.2, 1) * np.roll(added, rng.integers(20))
     return replace(
         recording, signals=recording.signals + 10 ** (level_db / 20) * np.array([chest, added])[:, 20:]
     )
