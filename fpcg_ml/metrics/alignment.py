@@ -1,7 +1,6 @@
 """The input and the clean fetal signal on one time base and one scale."""
 
 from collections.abc import Sequence
-from dataclasses import replace
 
 import numpy as np
 
@@ -37,7 +36,7 @@ def conditioned_truth(recording: Recording, front_end: FrontEnd, samples: int) -
         band = {"band_hz": front_end.band_hz} if hasattr(front_end, "band_hz") else {}
         front_end = build_stage("sensor", {"use": sensor, **band}, FrontEnd)
     if isinstance(front_end, SoundFrontEnd):  # it would clean the truth otherwise than the mixture
-        front_end = replace(front_end, removes_tones=False, removes_ticks=False, prime_s=0.0)
+        front_end = front_end.uncleaned()
     alone = Recording(recording.truth.fetal[None], Layout(recording.layout.fs, ("fetal",), (0,), (), sensor))
     fetal = condition(alone, front_end).abdominal[0][:samples]
     return np.pad(fetal, (0, samples - len(fetal)))

@@ -10,7 +10,16 @@ from fpcg_ml.sensors.resample import LOOKAHEAD_S
 from fpcg_ml.sensors.sound import Cleaning, SoundFrontEnd
 from fpcg_ml.stages import Signals
 
-_State = tuple[np.ndarray, Conditioner, Cleaning]
+_State = tuple[np.ndarray, Conditioner]
+
+
+class _CleaningConditioner(Conditioner):
+    """Users' subclasses take the state for a pair, so the last step goes with the others."""
+
+    cleaning: Cleaning
+
+    def push(self, rows: np.ndarray, final: bool = False) -> Signals:
+        return self.cleaning.push(super().push(rows, final), final)
 
 
 @dataclass(frozen=True)
@@ -21,13 +30,14 @@ class AcousticFrontEnd(SoundFrontEnd):
 
     @property
     def lookahead_s(self) -> float:
-        return LOOKAHEAD_S + self.prime_s
+        return LOOKAHEAD_S + self.tone_prime_s
 
     def start(self, layout: Layout) -> _State:
         rows = np.array(layout.abdominal + layout.thoracic)
-        conditioner = Conditioner.of(layout, self.band_hz, is_sound=True)
-        return rows, conditioner, Cleaning(self, len(rows))
+        conditioner = _CleaningConditioner.of(layout, self.band_hz, is_sound=True)
+        conditioner.cleaning = Cleaning(self, len(rows))
+        return rows, conditioner
 
     def process(self, state: _State, raw: np.ndarray, final: bool = False) -> Signals:
-        rows, conditioner, cleaning = state
-        return cleaning.push(conditioner.push(raw.take(rows, axis=0), final), final)
+        rows, conditioner = state
+        return conditioner.push(raw.take(rows, axis=0), final)

@@ -52,7 +52,7 @@ class InterferometerFrontEnd(SoundFrontEnd):
 
     @property
     def lookahead_s(self) -> float:
-        return LOOKAHEAD_S + SPLIT_LOOKAHEAD_S + (0.0 if self.demodulated else BLOCK_S) + self.prime_s
+        return LOOKAHEAD_S + SPLIT_LOOKAHEAD_S + (0.0 if self.demodulated else BLOCK_S) + self.tone_prime_s
 
     def start(self, layout: Layout) -> _InterferometerState:
         rows = np.array(layout.abdominal + layout.thoracic)

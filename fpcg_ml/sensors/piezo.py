@@ -58,7 +58,7 @@ class PiezoFrontEnd(SoundFrontEnd):
 
     @property
     def lookahead_s(self) -> float:
-        return LOOKAHEAD_S + SPLIT_LOOKAHEAD_S + self.prime_s
+        return LOOKAHEAD_S + SPLIT_LOOKAHEAD_S + self.tone_prime_s
 
     def start(self, layout: Layout) -> _PiezoState:
         rows = np.array(layout.abdominal + layout.thoracic)

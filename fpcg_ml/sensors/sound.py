@@ -20,20 +20,31 @@ _TICKS = "Clicks come as evenly as a clock ticks, and are cut out. Check the rec
 class SoundFrontEnd(FrontEnd):
     """With `removes_tones`, each steady tone of 20-460 Hz gets a `ToneNotch`.
 
-    The notch hears the first `prime_s` before it filters them. With 0, a stream's start keeps its tones.
+    The notch hears the first `tone_prime_s` before it filters them. With 0, a stream's start keeps its tones.
     With `removes_ticks`, the ticks that a `TickWatch` foresees become gaps.
     """
 
     removes_tones: bool = field(default=False, kw_only=True)
     removes_ticks: bool = field(default=False, kw_only=True)
-    prime_s: float = field(default=0.0, kw_only=True)
+    tone_prime_s: float = field(default=0.0, kw_only=True)
 
     def __post_init__(self) -> None:
-        if self.prime_s and not (self.removes_tones and 1 <= self.prime_s <= 60):
-            raise FpcgError("A sound sensor's prime_s must be 0, or 1 to 60 s with removes_tones.")
+        if self.tone_prime_s and not (self.removes_tones and 2 <= self.tone_prime_s <= 60):
+            raise FpcgError("A sound sensor's tone_prime_s must be 0, or 2 to 60 s with removes_tones.")
+
+    def uncleaned(self) -> Self:
+        """This front end without its last step."""
+        is_cleaning = self.removes_tones or self.removes_ticks
+        return (
+            replace(self, removes_tones=False, removes_ticks=False, tone_prime_s=0.0) if is_cleaning else self
+        )
 
     def offline(self) -> Self:
-        return replace(self, prime_s=max(self.prime_s, _OFFLINE_PRIME_S)) if self.removes_tones else self
+        return (
+            replace(self, tone_prime_s=max(self.tone_prime_s, _OFFLINE_PRIME_S))
+            if self.removes_tones
+            else self
+        )
 
 
 class Cleaning:
@@ -43,7 +54,7 @@ class Cleaning:
         self._notch = ToneNotch(channels, round(first_check_s * RATE_HZ)) if settings.removes_tones else None
         self._ticks = TickWatch(channels) if settings.removes_ticks else None
         self._gaps = GapFiller(RATE_HZ, channels, channels, is_sound=True, from_zero=False)
-        self._unprimed = round(settings.prime_s * RATE_HZ)
+        self._unprimed = round(settings.tone_prime_s * RATE_HZ)
         self._opening: list[Signals] = []
         self._received, self._notices = 0, NoticeLog()
 
@@ -62,9 +73,8 @@ class Cleaning:
             rows = self._notch.push(rows, valid)
         if self._ticks:
             rows, valid = self._without(self._ticks.push(rows), rows, valid)
-        return Signals(
-            rows[:count], rows[count:], chunk.breathing, valid, chunk.notices + self._notices.take()
-        )
+        notices = sorted(chunk.notices + self._notices.take(), key=lambda notice: notice.time_s)
+        return Signals(rows[:count], rows[count:], chunk.breathing, valid, tuple(notices))
 
     def _without(
         self, is_tick: np.ndarray, rows: np.ndarray, valid: np.ndarray

@@ -8,6 +8,8 @@ from fpcg_ml.stages import RATE_HZ
 _REACH = 30
 _CLICK_ABOVE, _MOST_LOUD, _LOUD_SHARE = 30.0, 14, 1 / 16
 _LEVEL_STEP, _LEVEL_LAG = 1 / 30, 6
+_DEAD_SHARE = 1e-8
+"""What earlier steps leave in a dead channel is fainter than this, and may click."""
 _SHORTEST, _LONGEST = RATE_HZ // 10, RATE_HZ * 5 // 4
 _LOOKED_BACK, _MOST_MISSED, _FORESEEN = 12, 3, 6
 _BEFORE, _AFTER = 4, 6
@@ -25,8 +27,8 @@ class TickWatch:
 
     def __init__(self, channels: int) -> None:
         self._received = 0
-        self._memory = np.zeros((channels, 5))
-        """The last four samples, and the usual power of their fourth difference."""
+        self._memory = np.zeros((channels, 6))
+        """The last four samples, and the usual power of their fourth difference, now and at its highest."""
         self._powers = np.zeros((channels, _POWERS))
         self._marks = np.zeros(_RING, dtype=np.uint8)
         """A ring of the times around now, with a bit for each kind of mark."""
@@ -67,20 +69,21 @@ def _find_clicks(
     samples: np.ndarray, first: int, memory: np.ndarray, powers: np.ndarray, is_click: np.ndarray
 ) -> None:
     """Marks the samples that complete the `_REACH` after a click."""
-    a, b, c, d, level = memory
+    a, b, c, d, level, highest = memory
     for n in range(len(samples)):
         now = first + n
         powers[now % _POWERS] = (samples[n] - 4 * d + 6 * c - 4 * b + a) ** 2
         a, b, c, d = b, c, d, samples[n]
         peak, earlier = powers[(now - _REACH) % _POWERS], powers[(now - _REACH - _LEVEL_LAG) % _POWERS]
-        if peak > _CLICK_ABOVE * level:
+        highest = max(highest, level)
+        if peak > max(_CLICK_ABOVE * level, _DEAD_SHARE * highest):
             loud, is_highest = 0, True
             for power in powers:
                 loud += power > _LOUD_SHARE * peak
                 is_highest &= power <= peak
             is_click[n] |= is_highest and loud <= _MOST_LOUD
         level += _LEVEL_STEP * (min(earlier, 6 * level + 1e-3 * earlier) - level)  # a click hardly moves it
-    for index, value in enumerate((a, b, c, d, level)):
+    for index, value in enumerate((a, b, c, d, level, highest)):
         memory[index] = value
 
 

@@ -131,6 +131,8 @@ def _cancel(
             memory[channel, 1], memory[channel, 0] = memory[channel, 0], rest
             changes[channel, column] = change
             pushes[channel] = weights[channel] = 0.0
+            if not valid[n]:  # the channel may come back silent
+                memory[channel, 6] = memory[channel, 7] = 0.0
             if len(radians) and change:
                 loudness = memory[channel, 2] + _LOUDNESS_STEP * (change**2 - memory[channel, 2]) + 1e-300
                 quiet = _quiet(memory[channel, 3], loudness)

@@ -6,6 +6,7 @@ from fpcg_ml.metrics.alignment import condition
 from fpcg_ml.recording import Layout, Recording
 from fpcg_ml.runtime.pipeline import build_pipeline
 from fpcg_ml.sensors.acoustic import AcousticFrontEnd
+from fpcg_ml.sensors.piezo import PiezoFrontEnd
 from fpcg_ml.simulate import noise
 from fpcg_ml.stages import Signals
 
@@ -60,6 +61,14 @@ def test_ticks_at_a_fetal_rate_show_none_once_they_are_known():
         shown[removes] = np.mean([np.isfinite(pipeline.run(each).rates.bpm[40:]) for each in recordings])
     assert shown[False] > 0.35
     assert shown[True] < 0.02
+
+
+def test_a_dead_channel_beside_hum_has_no_ticks():
+    rng = np.random.default_rng(0)
+    signals = rng.standard_normal((2, 120_000)) + 3 * noise.hum(rng, 120_000, 1000)
+    signals[1, 20_000:] = 0.7
+    recording = Recording(signals, Layout(1000, ("a", "c"), (0,), (1,), "piezo"))
+    assert not condition(recording, PiezoFrontEnd(removes_ticks=True)).notices
 
 
 def test_real_fetuses_and_runners_have_no_ticks(real_data):

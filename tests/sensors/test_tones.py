@@ -117,9 +117,32 @@ def test_the_truth_keeps_its_own_tones():
     assert conditioned_truth(recording, AcousticFrontEnd(removes_tones=True), 20_000)[5000:].std() > 0.6
 
 
+def test_no_tone_is_played_into_a_missing_channel():
+    signals = noise() + tone(37)[::-1]
+    signals[1, 10_000:] = np.nan
+    recording = Recording(signals, Layout(1000, ("a", "c"), (0,), (1,)))
+    cleaned = condition(recording, AcousticFrontEnd(removes_tones=True))
+    assert np.abs(cleaned.thoracic[0, 11_100:]).max() < 0.1
+    assert cleaned.abdominal[0, 12_000:].std() < 0.11
+
+
+def test_a_subclass_may_take_the_state_for_a_pair_and_have_its_own_constructor():
+    class Inverted(AcousticFrontEnd):
+        def __init__(self):
+            pass
+
+        def process(self, state, raw, final=False):
+            rows, conditioner = state
+            return conditioner.push(-raw[rows], final)
+
+    recording = Recording(noise()[:1], Layout(1000, ("a",), (0,), ()), truth=Truth(noise()[0]))
+    wanted = -conditioned_truth(recording, AcousticFrontEnd(), 20_000)
+    np.testing.assert_array_equal(conditioned_truth(recording, Inverted(), 20_000), wanted)
+
+
 def test_priming_needs_the_notch():
     with pytest.raises(FpcgError, match="removes_tones"):
-        AcousticFrontEnd(prime_s=4.0)
+        AcousticFrontEnd(tone_prime_s=4.0)
 
 
 def test_the_tones_of_a_real_sensor_go(real_data):
