@@ -14,7 +14,17 @@ from fpcg_ml.tracking.cache import digest, source_digest
 from fpcg_ml.tracking.user_code import code_of
 
 OWN_CODE_TAG = "fpcg.own_code"
-_NOT_PART_OF_THE_RESULT = ("tracking", "tune", "search", "methods", "seeds", "columns", "names", "logger")
+_NOT_PART_OF_THE_RESULT = (
+    "tracking",
+    "tune",
+    "search",
+    "methods",
+    "seeds",
+    "columns",
+    "names",
+    "logger",
+    "inherited",
+)
 _AFTER_THE_MODEL = ("detector", "rate", "tolerance_s", "metrics", "chosen")
 _OF_THE_METHOD = (*STAGE_GROUPS, "optimizer", "scheduler", "loss", "augment", "callbacks", "init_from")
 _LONGEST_LIST_PARAM = 50

@@ -2,7 +2,7 @@
 
 import dataclasses
 import tempfile
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -18,6 +18,9 @@ from fpcg_ml.tracking.store import Store
 from fpcg_ml.training.data import DataSource, plainest_layout
 from fpcg_ml.training.settings import SLOTS
 from fpcg_ml.training.slots import Slots
+
+SENSOR_TAG = "fpcg.sensor"
+_OF_ONE_RIG = ("demodulated", "calibration", "follow_drift")
 
 
 def resolve_stages(config: RunConfig, data: DataSource) -> RunConfig:
@@ -81,9 +84,8 @@ def resolve_start(config: RunConfig, store: Store) -> RunConfig:
     # The run chose its threshold on validation recordings. With none, this one cannot choose again.
     if config.protocol.kind == "test_only" or not config.protocol.val_fraction:
         earlier["fit"]["threshold"] = run.metrics.get("trained/threshold")
-    return _inherited(config, earlier, run.tags.get("fpcg.modules", "model").split()).with_values(
-        {"init_from": run_id}
-    )
+    trained = run.tags.get("fpcg.modules", "model").split()
+    return _inherited(config, earlier, run.tags, trained).with_values({"init_from": run_id})
 
 
 def _resumed(config: RunConfig, store: Store, resume: str) -> RunConfig:
@@ -91,34 +93,48 @@ def _resumed(config: RunConfig, store: Store, resume: str) -> RunConfig:
     if resume == "latest" or resume.endswith(".ckpt") or Path(resume).is_file():
         return config
     try:
-        earlier = stored_config(store, resume)[1]
+        run_id, earlier = stored_config(store, resume)
     except FpcgError:  # also of a run that was killed before it could keep its config
         return config
-    return _inherited(config, earlier, earlier.get("chosen", ["model"]))
+    return _inherited(config, earlier, store.find_run(run_id).data.tags, earlier.get("chosen", ["model"]))
 
 
-def _inherited(config: RunConfig, earlier: dict[str, Any], trained: Sequence[str]) -> RunConfig:
+def _inherited(
+    config: RunConfig, earlier: dict[str, Any], tags: Mapping[str, str], trained: Sequence[str]
+) -> RunConfig:
     """What the `earlier` run's weights were made for fills in what `config` leaves open."""
-    values: dict[str, Any] = {"chosen": [slot for slot in SLOTS if config.stages[slot]]}
-    for slot in (slot for slot in SLOTS if slot in (*trained, *earlier.get("chosen", ()))):
-        if not names_a_class(config.stages[slot]):
-            values[slot] = earlier[slot] | dict(config.stages[slot] or {})
-            values[f"names.{slot}"] = earlier["names"][slot]
-            values["chosen"] = sorted({*values["chosen"], *{slot}.intersection(trained)})
-    stages = {slot: values.get(slot) or config.stages[slot] or {} for slot in trained}
-    kept = [slot for slot, stage in stages.items() if stage.get("_target_") == earlier[slot]["_target_"]]
-    keys = ["window_s", *["lookahead_s"] * bool(kept), *["stiffness", "threshold"] * ("detector" in kept)]
+    if not earlier["sensor"]:  # it scored a bundle, or another tool's output
+        return config
+    given = [
+        slot
+        for slot in SLOTS
+        if slot in (*trained, *earlier.get("chosen", ()), *earlier.get("inherited", ()))
+    ]
+    taken = [slot for slot in given if not names_a_class(config.stages[slot])]
+    chosen = [slot for slot in SLOTS if config.stages[slot] or (slot in taken and slot in trained)]
+    values: dict[str, Any] = {"chosen": chosen, "inherited": taken}
+    for slot in taken:
+        values[slot] = earlier[slot] | dict(config.stages[slot] or {})
+        values[f"names.{slot}"] = earlier["names"][slot]
+    targets = {group: (config.stages[group] or {}).get("_target_") for group in STAGE_GROUPS}
+    replaced = {
+        group for group, target in targets.items() if target not in (None, earlier[group]["_target_"])
+    }
+    kept = set(trained) - replaced
+    # Other stages before a network may leave it less time to look ahead.
+    keys = ["window_s", *["lookahead_s"] * bool(kept and not replaced & {"sensor", "model"})]
+    keys += ["stiffness", "threshold"] * ("detector" in kept)
     values |= {f"fit.{k}": earlier["fit"].get(k) for k in keys if getattr(config.recipe.fit, k) is None}
-    return config.with_values(values | _inherited_sensor(config, earlier))
+    return config.with_values(values | _inherited_sensor(config, earlier, tags.get(SENSOR_TAG)))
 
 
-def _inherited_sensor(config: RunConfig, earlier: dict[str, Any]) -> dict[str, Any]:
-    """Data from another kind of sensor get that sensor's front end."""
-    own, name = dict(config.stages["sensor"] or {}), earlier["names"]["sensor"]
-    if names_a_class(own):
+def _inherited_sensor(config: RunConfig, earlier: dict[str, Any], kind: str | None) -> dict[str, Any]:
+    """Another `kind` of sensor gets its own front end, and other data get no calibration of these."""
+    own, sensor, name = dict(config.stages["sensor"] or {}), earlier["sensor"], earlier["names"]["sensor"]
+    kind, is_same_data = kind or name, earlier["data"] == config.data
+    if names_a_class(own) or (kind in SENSORS and sensor == _in_full("sensor", kind)):
         return {}
-    if name in SENSORS and (
-        earlier["sensor"] == _in_full("sensor", name) or load_data(config).recordings[0].layout.sensor != name
-    ):
+    if not is_same_data and load_data(config).recordings[0].layout.sensor != kind:
         return {}
-    return {"sensor": earlier["sensor"] | own, "names.sensor": name}
+    general = {key: value for key, value in sensor.items() if is_same_data or key not in _OF_ONE_RIG}
+    return {"sensor": general | own, "names.sensor": name}

@@ -22,7 +22,7 @@ from fpcg_ml.runs.data import data_fingerprint, load_data
 from fpcg_ml.runs.evaluation import Scorer, scores_to_json
 from fpcg_ml.runs.identity import flat_params, settings_key
 from fpcg_ml.runs.plan import Job, method_name
-from fpcg_ml.runs.resolve import resolve_stages, slots_of
+from fpcg_ml.runs.resolve import SENSOR_TAG, resolve_stages, slots_of
 from fpcg_ml.runs.study import run_study
 from fpcg_ml.runtime.bundle import Bundle, load_bundle, save_bundle
 from fpcg_ml.runtime.pipeline import Pipeline, build_pipeline
@@ -116,6 +116,7 @@ def run_tags(config: RunConfig, data: DataSource) -> dict[str, Any]:
         {slot: config.names[slot] for slot in SLOTS}
         | {
             "dataset": config.dataset_name,
+            SENSOR_TAG: data.recordings[0].layout.sensor,
             "origin": " and ".join(sorted({each.meta.get("origin", "unlabelled") for each in scored})),
             "credit": "; ".join(credits) or None,
             "mode": "offline" if config.offline else "streaming",

@@ -1,9 +1,7 @@
 """Finding and checking the checkpoint that a training goes on from."""
 
 import pickle
-from collections.abc import Iterator
 from collections.abc import Set as AbstractSet
-from itertools import chain
 from pathlib import Path
 from typing import Any
 
@@ -19,7 +17,9 @@ from fpcg_ml.training.settings import Settings
 
 CHECKPOINT = "checkpoints/last.ckpt"
 _OF_THE_LENGTH = {"trainer.max_epochs", "trainer.max_steps", "trainer.max_time"}
+_FILLED_IN = ("fit.", "optimizer.", "trainer.")
 _MOST_TOLD = 5
+_LOSS_WEIGHTS = ("criterion.weight", "criterion.pos_weight")
 
 
 def has_artifact(store: Store, run_id: str, artifact: str) -> bool:
@@ -48,36 +48,39 @@ def find_checkpoint(tracker: Tracker, artifact: str, resume: str | None, same_st
         return None
     if resume.endswith(".ckpt") or Path(resume).is_file():
         return Path(resume)
-    own, candidates = store.find_run(tracker.run_id), _candidates(store, resume, same_stage)
-    runs = (run for run, is_named in candidates if is_named or _is_same_repeat(run, own))
+    own = store.find_run(tracker.run_id)
+    runs = _candidates(store, resume, same_stage, own)
     run = next((run for run in runs if has_artifact(store, run.info.run_id, artifact)), None)
     if run is None:
         if artifact != CHECKPOINT:  # that run stopped before it came to this slot
             return None
         repeat = ", fold and seed" * (PARENT_TAG in own.data.tags)
         raise FpcgError(f"resume={resume} finds no checkpoint of this model{repeat}. Each epoch leaves one.")
-    before, now = run.data.params, own.data.params
-    changed = sorted(key for key in before.keys() & now.keys() - _OF_THE_LENGTH if before[key] != now[key])
-    told = ", ".join(f"{key}={before[key]}" for key in sorted(changed, key=len)[:_MOST_TOLD])
+    changed = sorted(_differences(run, own), key=len)[:_MOST_TOLD]
+    told = ", ".join(f"{key}={run.data.params.get(key, 'null')}" for key in changed)
     warning = f" Warning: unlike this run, it had {told}." * bool(changed)
     say(f"Resuming {run.info.run_name} ({run.info.run_id[:8]}).{warning}")
     tracker.set_tags({"resumed_from": run.info.run_id})
     return store.download(run.info.run_id, artifact, tracker.artifacts)
 
 
-def _candidates(store: Store, resume: str, same_stage: str) -> Iterator[tuple[Run, bool]]:
-    """Newest first, and whether `resume` names that very run. A sweep stands for its runs."""
-    if resume == "latest":
-        return ((run, False) for run in store.runs(same_stage) if not is_dev_run(run))
-    named = store.find_run(resume)
-    children = store.runs(same_stage, f"tags.`{PARENT_TAG}` = '{named.info.run_id}'")
-    return chain([(named, True)], ((run, False) for run in children))
+def _candidates(store: Store, resume: str, same_stage: str, own: Run) -> list[Run]:
+    """The newest first. A fold takes the same fold. A sweep's run takes the same seed, and the most alike."""
+    named = [] if resume == "latest" else [store.find_run(resume)]
+    within = [f"tags.`{PARENT_TAG}` = '{run.info.run_id}'" for run in named]
+    is_in_sweep = PARENT_TAG in own.data.tags
+    repeat = {"protocol.fold", "seed"} if is_in_sweep else {"protocol.fold"}
+    runs = [
+        r for r in store.runs(same_stage, *within) if not (is_dev_run(r) or repeat & _differences(r, own))
+    ]
+    return named + (sorted(runs, key=lambda run: len(_differences(run, own))) if is_in_sweep else runs)
 
 
-def _is_same_repeat(run: Run, own: Run) -> bool:
-    """A fold goes on from the same fold, and each seed of a sweep from the same seed."""
-    keys = ("protocol.fold", "seed") if PARENT_TAG in own.data.tags else ("protocol.fold",)
-    return all(run.data.params.get(key) == own.data.params.get(key) for key in keys)
+def _differences(run: Run, own: Run) -> set[str]:
+    """The settings in which an earlier run differs, but for those that `own` has yet to fill in."""
+    before, now = run.data.params, own.data.params
+    keys = now.keys() | {key for key in before if not key.startswith(_FILLED_IN)}
+    return {key for key in keys - _OF_THE_LENGTH if before.get(key) != now.get(key)}
 
 
 def women_of(path: Path, tested: AbstractSet[str]) -> set[str]:
@@ -111,11 +114,19 @@ def check_checkpoint(path: Path, loop: torch.nn.Module, recipe: list[str], max_e
         raise FpcgError(
             "The checkpoint is of a pruned network, and a resume cannot bring back its masks. Use init_from."
         )
+    # Torch's losses keep such settings as buffers, which the checkpoint's would replace.
+    for name, asked in loop.named_buffers():
+        stored = content["state_dict"].get(name, asked)
+        if name in _LOSS_WEIGHTS and not torch.equal(stored.to(asked), asked):
+            raise FpcgError(
+                f"The checkpoint was trained with loss.{name.partition('.')[2]}={stored.tolist()}. "
+                "Keep that, or use init_from."
+            )
     try:
         loop.load_state_dict(content["state_dict"])
     except RuntimeError as error:
         raise FpcgError(
-            f"{path} is of another model or size. Resume with the first run's settings."
+            f"{path} is of another model, size or loss. Resume with the first run's settings."
         ) from error
     if (stored := content.get("recipe", ["torch.optim.Adam", "no scheduler"])) != recipe:
         raise FpcgError(

@@ -30,9 +30,10 @@ def check_loss(loss: Any, slot: str) -> None:
             f"A detector returns logits, and {name} would take them for probabilities. "
             "Use loss=bce, or a loss of your own that applies the sigmoid first."
         )
-    if slot == "detector" and kind in _ON_CLASSES:
-        raise FpcgError(f"{name} chooses among classes, and a detector gives one logit. Use loss=bce.")
-    if slot != "detector" and kind in _FOR_DETECTORS | _ON_CLASSES:
+    if kind in _ON_CLASSES:
+        advice = "loss=bce" if slot == "detector" else "loss=l1 or loss=mse"
+        raise FpcgError(f"{name} chooses among classes, and a {slot} has none. Use {advice}.")
+    if slot != "detector" and kind in _FOR_DETECTORS:
         raise FpcgError(f"{name} is for a detector. For a {slot}, use loss=l1 or loss=mse.")
 
 

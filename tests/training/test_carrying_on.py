@@ -3,6 +3,7 @@
 import json
 
 import fpcg_ml
+from fpcg_ml.cli.main import main
 from tests.training.test_tasks import DETECTOR, EASY, QUICK
 
 SHORT = (*DETECTOR, "data.records=6", "data.duration_s=4")
@@ -17,6 +18,30 @@ def test_each_fold_resumes_its_own_training(project, without_onnx):
         first, *later = project.runs(f"params.`protocol.fold` = '{fold}'")
         assert [run.data.tags["resumed_from"] for run in later] == [first.info.run_id] * 2
     assert "fold and seed" in project.fpcg(*folds, "trainer.max_epochs=2", "resume=first", "seed=1", code=1)
+
+
+def test_each_point_of_a_grid_resumes_its_own_training(project, without_onnx):
+    grid = ("run", "-m", *SHORT, "fit.clip_norm=0.01,5")
+    assert main([*grid, *QUICK, "trainer.max_epochs=1", "tracking.name=first"]) == 0
+    assert main([*grid, *QUICK, "trainer.max_epochs=2", "resume=first"]) == 0
+    for value in ("0.01", "5"):
+        first, later = project.runs(f"params.`fit.clip_norm` = '{value}'")
+        assert later.data.tags["resumed_from"] == first.info.run_id
+
+
+def test_a_resume_keeps_the_weights_of_its_loss(project, without_onnx):
+    project.fpcg("run", *SHORT, "trainer.max_epochs=1", "loss=bce", "loss.pos_weight=5")
+    again = ("run", *SHORT, "trainer.max_epochs=2", "resume=latest", "loss=bce")
+    assert "loss.pos_weight=5.0" in project.fpcg(*again, "loss.pos_weight=50", code=1)
+
+
+def test_stages_and_front_end_pass_down_several_runs(project, without_onnx):
+    data = ["data.records=6", "data.sensor=piezo", *QUICK, "trainer.max_epochs=1"]
+    run = first = fpcg_ml.run([*DETECTOR, "model=bandpass", "sensor=acoustic", *data])
+    for seed in (1, 2):
+        run = fpcg_ml.run([*data, f"data.seed={seed}", f"init_from={run.run_id}"])
+    assert run.pipeline.extractors == first.pipeline.extractors
+    assert run.pipeline.front_end == first.pipeline.front_end
 
 
 def test_a_resume_names_its_run_and_never_tests_on_its_women(project, without_onnx):
