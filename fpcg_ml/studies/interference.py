@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 from tqdm import tqdm
 
-from fpcg_ml.recording import Recording
+from fpcg_ml.recording import Layout, Recording, Truth
 from fpcg_ml.runtime.pipeline import build_pipeline
 from fpcg_ml.simulate import noise
 from fpcg_ml.stages import RATE_HZ
@@ -64,16 +64,19 @@ def run(records: int = 90, seed: int = 0, root: str | None = None) -> StudyResul
     rng, real = np.random.default_rng(seed), on_real_paths(root, seed)
     kinds = (real["real_paths"], real["real_adult_alone"])
     plain = [every[index] for every in kinds for index in rng.permutation(len(every))[:records]]
+    cases = {case: [_with_sound(rng, each, *added) for each in plain] for case, added in _CASES.items()}
+    cases["ticks_in_noise"] = [_ticks_in_noise(rng) for _ in range(math.ceil(records / 3))]
     rows: list[dict[str, object]] = []
     metrics: dict[str, float] = {}
-    for case, (sound, level_db) in tqdm(_CASES.items(), disable=None):
-        recordings = [_with_sound(rng, recording, sound, level_db) for recording in plain]
+    for case, recordings in tqdm(cases.items(), disable=None):
         for name, removes in (("plain", False), ("cleaned", True)):
             front_end = {"use": "acoustic", "removes_tones": removes, "removes_ticks": removes}
-            scores = timed_scores(build_pipeline(plain[0].layout, front_end=front_end), recordings)
+            scores = timed_scores(build_pipeline(recordings[0].layout, front_end=front_end), recordings)
             metrics |= {f"test/{case}/{name}_{key}": value for key, value in scores.items()}
             rows.append({"case": case, "front end": name} | scores)
-    return StudyResult(metrics, {"interference": rows}, origin="mixed")
+    return StudyResult(
+        metrics, {"interference": [dict.fromkeys(rows[0]) | row for row in rows]}, origin="mixed"
+    )
 
 
 def _with_sound(
@@ -85,3 +88,11 @@ def _with_sound(
     return replace(
         recording, signals=recording.signals + 10 ** (level_db / 20) * np.array([chest, added])[:, 20:]
     )
+
+
+def _ticks_in_noise(rng: _Rng) -> Recording:
+    """A minute of one microphone that hears no heart, with ticks of 3 to 10 times its RMS."""
+    time_s = np.arange(60 * RATE_HZ) / RATE_HZ
+    sound = noise.background(rng, len(time_s), RATE_HZ) + 0.1 * rng.standard_normal(len(time_s))
+    signals = (sound + rng.uniform(3, 10) * _ticks(rng, time_s))[None]
+    return Recording(signals, Layout(RATE_HZ, ("abdomen",), (0,)), truth=Truth(beats_s=np.empty(0)))
