@@ -1,5 +1,6 @@
 """Trying a module and its loss on one batch, so that a mistake shows before the training and not after it."""
 
+from functools import partial
 from typing import Any
 
 from fpcg_ml.errors import FpcgError
@@ -20,10 +21,8 @@ _FOR_DETECTORS = {"bcewithlogitsloss", "binarycrossentropywithlogits", "bceloss"
 
 def check_loss(loss: Any, slot: str) -> None:
     """Refuse a loss of torch's, as a class or a function, that would run in this slot and teach nonsense."""
-    maker = getattr(loss, "func", type(loss))
-    if not getattr(maker, "__module__", "").startswith("torch."):
-        return
-    name = maker.__name__
+    makers = [loss.func] if isinstance(loss, partial) else type(loss).__mro__
+    name = next((each.__name__ for each in makers if str(each.__module__).startswith("torch.")), "")
     kind = name.replace("_", "").lower()
     if slot == "detector" and kind in _ON_PROBABILITIES:
         raise FpcgError(

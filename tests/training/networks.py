@@ -97,6 +97,10 @@ class Offset(nn.Module):
         return self.offset.square() + 1e-3 * (output.sigmoid() - target).square().mean()
 
 
+class Squared(nn.MSELoss):
+    """One of torch's losses under another name."""
+
+
 class Clumsy(lightning.Callback):
     def on_train_epoch_end(self, trainer, module):
         return module.absent

@@ -30,6 +30,7 @@ def weights(run):
         ("detector.shape=in_place", "inplace operation"),
         (f"loss._target_={OWN}.unreduced", "one number, such as a mean, and not shape (4, 1, 200)"),
         ("loss=mse", "Use loss=bce"),
+        (f"loss._target_={OWN}.Squared", "Use loss=bce"),
         (f"callbacks._target_={OWN}.Clumsy", "(in networks.py, line"),
         (f"augment._target_={OWN}.mistyped", "(in networks.py, line"),
         (f"metrics._target_={OWN}.mistyped", "The metric mistyped fails on"),
