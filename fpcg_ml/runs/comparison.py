@@ -19,9 +19,9 @@ from fpcg_ml.tracking.cache import digest
 from fpcg_ml.tracking.choice import is_dev_run, mode_of, own_metrics
 from fpcg_ml.tracking.processes import say
 from fpcg_ml.tracking.store import Store
+from fpcg_ml.training.settings import FILLED_IN
 
 _MAX_SETTINGS_IN_A_LABEL = 3
-_FILLED_IN = ("fit.", "optimizer.", "trainer.")
 
 _Scored = tuple[Run, list[RecordScore]]
 
@@ -127,7 +127,7 @@ def _labels(runs: list[Run]) -> list[str]:
         # Another data set or detector differs in all its settings; its name says enough.
         varied = [key for key in varied if "." not in key or key.partition(".")[0] not in varied]
         # A training logs the values that its task chose, which the user never typed. They come last.
-        varied.sort(key=lambda key: not all(key in rival for rival in rivals) and key.startswith(_FILLED_IN))
+        varied.sort(key=lambda key: not all(key in rival for rival in rivals) and key.startswith(FILLED_IN))
         shown = [f"{key.removeprefix('model.')}={params[key]}" for key in varied[:_MAX_SETTINGS_IN_A_LABEL]]
         if len(rivals) > 1 and (
             "fpcg.named" in run.data.tags or (OWN_CODE_TAG in run.data.tags and not shown)

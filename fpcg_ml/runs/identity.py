@@ -110,9 +110,8 @@ def settings_key(config: RunConfig) -> str:
 
 def _class_name(group: str, mapping: Mapping[str, Any]) -> str | None:
     """Of a part of the training that the command line gives by its `_target_` alone."""
-    return (
-        str(mapping.get("_target_") or "").rpartition(".")[2] or None if group in COMPONENT_GROUPS else None
-    )
+    target = mapping.get("_target_")
+    return str(target).rpartition(".")[2] if target and group in COMPONENT_GROUPS else None
 
 
 def flat_params(config: RunConfig) -> dict[str, Any]:

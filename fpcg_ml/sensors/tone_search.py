@@ -20,7 +20,7 @@ class Pauses:
 
     Each channel is weighted by m / (p + m), where p is its power over about 60 ms and m the median of p.
     A line counts as a tone if it is 12 times as tall as nine tenths of the spectrum within 8 Hz of it,
-    and has at most twice the least p of the last second. A heart's line is louder than its pauses.
+    and has at most 1.5 times the least p of the last second. A heart's line is louder than its pauses.
     """
 
     def __init__(self, past: np.ndarray, at: int, length: int) -> None:

@@ -1,4 +1,4 @@
-"""A streaming notch for the steady tones that a sound sensor picks up: mains hum, fans and pumps."""
+"""A streaming notch for the steady tones that a sound sensor picks up: mains hum and fans."""
 
 import numpy as np
 

@@ -20,7 +20,7 @@ from fpcg_ml.studies.tuning import check_counts
 from fpcg_ml.training.corpora.bodies import draw_mixture
 from fpcg_ml.training.corpora.donors import SETS, Donors, real_recordings
 
-PAIR = Layout(RATE_HZ, ("chest", "abdomen"), (1,), (0,))
+_PAIR = Layout(RATE_HZ, ("chest", "abdomen"), (1,), (0,))
 _SPEEDS = (1.0, 1.4, 1.7)
 _ONCE = {"use": "learned", "hears_again": False}
 _PIPELINES: dict[str, tuple[Any, Any]] = {
@@ -42,7 +42,7 @@ def run(records: int = 300, seed: int = 0, root: str | None = None) -> StudyResu
     for case, every in tqdm(cases.items(), disable=None):
         recordings = every[:: math.ceil(len(every) / records)]
         for name, stages in _PIPELINES.items():
-            scores = timed_scores(build_pipeline(PAIR, *stages), recordings)
+            scores = timed_scores(build_pipeline(_PAIR, *stages), recordings)
             metrics |= {f"test/{case}/{name}_{key}": value for key, value in scores.items()}
             rows.append({"case": case, "records": len(recordings), "pipeline": name} | scores)
     columns = dict.fromkeys(name for row in rows for name in row)
@@ -73,7 +73,7 @@ def _through_bodies(root: str | None, seed: int, records: int) -> dict[str, list
     for case, fetus_share in (("hard_bodies", 1.0), ("mothers_alone", 0.0)):
         mixtures = (draw_mixture(rng, donors, 1, fetus_share) for _ in range(records))
         cases[case] = [
-            Recording(np.vstack([each.chest, each.maternal + each.fetal]), PAIR, truth=each.truth)
+            Recording(np.vstack([each.chest, each.maternal + each.fetal]), _PAIR, truth=each.truth)
             for each in mixtures
         ]
     return cases

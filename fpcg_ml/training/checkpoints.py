@@ -13,11 +13,10 @@ from fpcg_ml.tracking.choice import is_dev_run
 from fpcg_ml.tracking.processes import say
 from fpcg_ml.tracking.store import PARENT_TAG, Store
 from fpcg_ml.tracking.tracker import Tracker
-from fpcg_ml.training.settings import Settings
+from fpcg_ml.training.settings import FILLED_IN, Settings
 
 CHECKPOINT = "checkpoints/last.ckpt"
 _OF_THE_LENGTH = {"trainer.max_epochs", "trainer.max_steps", "trainer.max_time"}
-_FILLED_IN = ("fit.", "optimizer.", "trainer.")
 _MOST_TOLD = 5
 _LOSS_WEIGHTS = ("criterion.weight", "criterion.pos_weight")
 
@@ -79,7 +78,7 @@ def _candidates(store: Store, resume: str, same_stage: str, own: Run) -> list[Ru
 def _differences(run: Run, own: Run) -> set[str]:
     """The settings in which an earlier run differs, but for those that `own` has yet to fill in."""
     before, now = run.data.params, own.data.params
-    keys = now.keys() | {key for key in before if not key.startswith(_FILLED_IN)}
+    keys = now.keys() | {key for key in before if not key.startswith(FILLED_IN)}
     return {key for key in keys - _OF_THE_LENGTH if before.get(key) != now.get(key)}
 
 

@@ -18,6 +18,9 @@ _REPLACED_TRAINER_KEYS = {
 }
 _LOSSES = ("auto", "supervised", "beats", "truth_free")
 
+FILLED_IN = ("fit.", "optimizer.", "trainer.")
+"""A training logs the values that its task chose under these, beside those that the user gave."""
+
 Settings = Mapping[str, Any]
 """The open part of a config: a `_target_`, and whatever arguments that takes."""
 
